@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Folders are prerequisites because their time changes when a file is added, and the install links file by file.
+SOURCE_FOLDERS := $(shell find tuner adapters simulator cli -type d -not -name __pycache__)
+
+.PHONY: install demo test lint bench
+
+install: .venv/installed
+
+demo: .venv/installed
+	$(BIN)/trimtab demo $(ARGS)
+
+test: lint
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/group-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/group-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+.venv/created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "trimtab needs Python 3.11 or later. Name one: make PYTHON=python3.11 $(MAKECMDGOALS)"; exit 1; }
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet 'pip>=25.1'
+	@touch $@
+
+.venv/installed: .venv/created pyproject.toml $(SOURCE_FOLDERS)
+	$(BIN)/pip install --quiet --editable . --config-settings editable_mode=strict
+	@touch $@
+
+.venv/group-%: .venv/installed
+	$(BIN)/pip install --quiet --group $*
+	@touch $@

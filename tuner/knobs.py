@@ -1,0 +1,155 @@
+"""Knobs: what may be set, and how settings map to the coordinates in which SPSA moves.
+
+Coordinates run from 0 to 1 over a `Range`; for `Shares` they are the shares themselves.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trimtab import checks
+from trimtab.saved import State
+
+Vector = NDArray[np.float64]
+ROUNDING = 1e-9
+
+
+class Range:
+    """A number from `low` to `high`. With `log` it moves by ratios; with `integer` it takes whole values."""
+
+    def __init__(
+        self, low: float, high: float, start: float | None = None, *, log: bool = False, integer: bool = False
+    ) -> None:
+        self.low, self.high = checks.finite("low", low), checks.finite("high", high)
+        self.log, self.integer = bool(log), bool(integer)
+        if self.low >= self.high:
+            raise ValueError(f"low ({low}) must be below high ({high})")
+        if log and self.low <= 0:
+            raise ValueError(f"a log range needs low above 0, not {low}")
+        self._origin = math.log(self.low) if log else self.low
+        self._span = (math.log(self.high) if log else self.high) - self._origin
+        if not 0 < self._span < math.inf:
+            raise ValueError(f"the range from {low} to {high} is too wide or too narrow to compute with")
+        self.start = self._setting(0.5) if start is None else checks.finite("start", start)
+        if not self.low <= self.start <= self.high:
+            raise ValueError(f"start ({start}) must be between low ({low}) and high ({high})")
+        if integer:
+            for name, value in ("low", self.low), ("high", self.high), ("start", self.start):
+                if value != int(value):
+                    raise ValueError(f"{name} must be a whole number in an integer range, not {value}")
+            self.low, self.high, self.start = int(self.low), int(self.high), int(self.start)
+
+    def __repr__(self) -> str:
+        return f"Range({self.low}, {self.high}, start={self.start}, log={self.log}, integer={self.integer})"
+
+    def _coordinate(self, setting: float) -> float:
+        return ((math.log(setting) if self.log else setting) - self._origin) / self._span
+
+    def _setting(self, coordinate: float) -> float:
+        if 0 < coordinate < 1:
+            value = self._origin + coordinate * self._span
+            value = min(max(math.exp(value) if self.log else value, self.low), self.high)
+        else:
+            value = self.low if coordinate <= 0 else self.high
+        return round(value) if self.integer else value
+
+    def _whole_probes(self, centre: float, one: float, other: float) -> tuple[float, float]:
+        """Two probes' coordinates, moved to whole values that differ."""
+        below, above = sorted((self._setting(one), self._setting(other)))
+        if below == above:
+            if below == self.low or (above < self.high and centre >= self._coordinate(above)):
+                above += 1
+            else:
+                below -= 1
+        below, above = self._coordinate(below), self._coordinate(above)
+        return (below, above) if one < other else (above, below)
+
+    def _description(self) -> State:
+        options = {"low": self.low, "high": self.high, "start": self.start, "log": self.log, "integer": self.integer}
+        return {"type": "range", **options}
+
+
+class Shares:
+    """A split over named parts that sums to 1. `floor` and `cap` are one number for all, or a mapping by name."""
+
+    def __init__(
+        self,
+        names: Iterable[str],
+        start: Mapping[str, float] | None = None,
+        *,
+        floor: float | Mapping[str, float] = 0.0,
+        cap: float | Mapping[str, float] = 1.0,
+    ) -> None:
+        self.names = tuple(names)
+        if isinstance(names, str) or not all(isinstance(name, str) for name in self.names):
+            raise TypeError(f"names must be a list of strings, not {names!r}")
+        if len(self.names) < 2 or len(set(self.names)) < len(self.names):
+            raise ValueError(f"shares need two or more different names, not {list(self.names)}")
+        self.floor, self.cap = self._by_name("floor", floor, 0.0), self._by_name("cap", cap, 1.0)
+        self._floors, self._caps = np.array(list(self.floor.values())), np.array(list(self.cap.values()))
+        self._check_limits()
+        self.start = self._setting(self._nearest(np.zeros(len(self.names)))) if start is None else self._given(start)
+
+    def __repr__(self) -> str:
+        return f"Shares({list(self.names)}, start={self.start}, floor={self.floor}, cap={self.cap})"
+
+    def _by_name(self, what: str, given: float | Mapping[str, float], default: float) -> dict[str, float]:
+        if not isinstance(given, Mapping):
+            return dict.fromkeys(self.names, checks.finite(what, given))
+        if unknown := set(given) - set(self.names):
+            raise ValueError(f"{what} names {sorted(unknown)}, which are not among {list(self.names)}")
+        return {name: checks.finite(f"{what} of {name!r}", given.get(name, default)) for name in self.names}
+
+    def _check_limits(self) -> None:
+        for name in self.names:
+            if not 0 <= self.floor[name] <= self.cap[name] <= 1:
+                raise ValueError(f"{name!r} needs 0 <= floor <= cap <= 1, not {self.floor[name]} and {self.cap[name]}")
+        if self._floors.sum() > 1 + ROUNDING:
+            raise ValueError(f"the floors sum to {self._floors.sum():g}, which is over 1")
+        if self._caps.sum() < 1 - ROUNDING:
+            raise ValueError(f"the caps sum to {self._caps.sum():g}, which is under 1")
+
+    def _given(self, start: Mapping[str, float]) -> dict[str, float]:
+        if not isinstance(start, Mapping) or set(start) != set(self.names):
+            raise ValueError(f"start must map each of {list(self.names)} to its share")
+        weights = self._by_name("start", start, 0.0)
+        if (total := math.fsum(weights.values())) <= 0:
+            raise ValueError("the starting shares must sum to more than 0")
+        shares = {name: weight / total if abs(total - 1) > 1e-12 else weight for name, weight in weights.items()}
+        for name, share in shares.items():
+            if not self.floor[name] - ROUNDING <= share <= self.cap[name] + ROUNDING:
+                raise ValueError(f"{name!r} starts at {share:g}, outside {self.floor[name]} to {self.cap[name]}")
+        return self._setting(np.array(list(shares.values())))
+
+    def _setting(self, coordinates: Vector) -> dict[str, float]:
+        return dict(zip(self.names, np.clip(coordinates, self._floors, self._caps).tolist(), strict=True))
+
+    def _nearest(self, point: Vector) -> Vector:
+        """The nearest legal split: shift all shares alike, and clip, so that they sum to 1."""
+        even = point + (1 - point.sum()) / len(point)
+        if ((even >= self._floors) & (even <= self._caps)).all():
+            return np.asarray(even)
+        # The clipped sum is piecewise linear in the shift, and bends where a share leaves a floor or meets a cap.
+        bends = np.concatenate((self._floors - point, self._caps - point))
+        order = np.argsort(bends, kind="stable")
+        bends, slopes = bends[order], np.cumsum(np.where(order < len(point), 1, -1))
+        sums = self._floors.sum() + np.concatenate(([0.0], np.cumsum(slopes[:-1] * np.diff(bends))))
+        return np.clip(point + float(np.interp(1.0, sums, bends)), self._floors, self._caps)
+
+    def _description(self) -> State:
+        options = {"start": dict(self.start), "floor": dict(self.floor), "cap": dict(self.cap)}
+        return {"type": "shares", "names": list(self.names), **options}
+
+
+Knob = Range | Shares
+
+
+def described(description: Mapping[str, Any]) -> Knob:
+    options = dict(description)
+    kind = options.pop("type")
+    if kind not in ("range", "shares"):
+        raise ValueError(f"{kind!r} is not a type of knob")
+    return Range(**options) if kind == "range" else Shares(**options)

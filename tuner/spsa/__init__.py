@@ -1,0 +1,1 @@
+"""Constant-step tracking SPSA on one noisy loss."""

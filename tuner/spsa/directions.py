@@ -1,0 +1,28 @@
+"""The ±1 vectors along which SPSA probes.
+
+They are the rows of a Hadamard matrix in turn, so one cycle covers every direction and repeats none. A fresh coin signs
+each row, which is all that the theory asks: noise cannot know which probe comes first.
+"""
+
+import numpy as np
+
+from trimtab.knobs import Vector
+
+LARGEST_TABLE = 64
+
+
+class Directions:
+    def __init__(self, size: int) -> None:
+        self.cycle = 1 << (size - 1).bit_length()
+        self._size = size
+        self._table = [self._hadamard_row(row) for row in range(self.cycle)] if self.cycle <= LARGEST_TABLE else None
+
+    def row(self, index: int) -> Vector:
+        index %= self.cycle
+        return self._table[index] if self._table else self._hadamard_row(index)
+
+    def _hadamard_row(self, index: int) -> Vector:
+        row = np.ones(1)
+        while len(row) < self._size:
+            row = np.concatenate((row, -row if index & len(row) else row))
+        return row[: self._size]

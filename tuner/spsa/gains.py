@@ -1,0 +1,214 @@
+"""Calibration of SPSA's step and probe.
+
+Near its best setting the loss is taken to be a bowl. Three numbers then fix both gains, as in a Kalman filter: the
+bowl's curvature, the noise, and how far off the estimate probably is. With steady drift and noise they settle, and the
+step is constant. They are learned from three things that need no assumption about the noise's mean:
+
+- the level of the loss rises with the probe's width, which is dithered at random: that gives the curvature;
+- the slopes scatter: that gives the noise;
+- successive slopes agree when the estimate lags, and disagree when it jitters: that gives the error.
+
+Lengths are in coordinates. The constants were chosen by search over random bowls, unrelated to the benchmark's.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+FIRST_PROBE = 0.04
+NARROWEST_PROBE = 0.0035
+WIDEST_PROBE = 0.1
+DITHER = 1.37  # each pair is this much wider or narrower than the calibrated probe
+LARGEST_STEP = 0.17  # root mean square over the coordinates
+FIRST_ERROR = 0.17
+LARGEST_ERROR = 0.1
+FIRST_DRIFT = 8e-6
+FIRST_DOUBT = 3.2
+WARM_UP_PAIRS = 4
+CLIP = 2.4  # in standard deviations of a slope
+LEVEL_SHIFT = 9.0  # in standard deviations of the level
+ODD_PAIRS_TO_RESTART = 4
+TINY = 1e-30
+
+
+class Finding(Enum):
+    ORDINARY = "ordinary"
+    CLIPPED = "clipped"
+    WILD = "wild"
+    JUMP = "jump"
+    FLAT = "flat"
+    RESTART = "restart"
+
+
+class Pair(NamedTuple):
+    """Two measured probes, at a midpoint plus and minus a half-span."""
+
+    plus: float
+    minus: float
+    span2: float  # the half-span's squared length
+    off_centre2: float  # the squared distance from the midpoint to the estimate: not 0 at a bound or a whole number
+    off_centre_along: float  # that offset, dotted with the half-span
+    earlier_slopes_along: float  # the fading memory of standardised slopes, dotted with the half-span
+
+
+class Step(NamedTuple):
+    finding: Finding
+    move: float = 0.0  # in half-spans
+    remember: float = 0.0  # in half-spans, to add to the memory of slopes
+
+
+@dataclass(slots=True)
+class Gains:
+    size: int
+    cycle: int
+    pairs: int = 0  # since calibration began
+    unit: float = 1.0  # losses are divided by this, so that no scale can overflow
+    curvature: float = 1.0
+    doubt: float = FIRST_DOUBT  # the relative variance of the curvature
+    noise: float = 1.0  # the variance of half a pair's difference
+    level_noise: float = 1.0  # the variance of the change in a pair's mean
+    order_bias: float = 0.0  # what measuring first adds, whichever probe it is
+    error: float = FIRST_ERROR  # the estimate's mean squared error, per coordinate
+    drift: float = FIRST_DRIFT  # what each pair adds to that
+    pairs_in_cycle: int = 0
+    error_left: float = 1.0  # the share of the error that this cycle's steps leave
+    floor_level: float = 0.0  # the loss expected at the estimate
+    last_span2: float = 0.0
+    last_move2: float = 0.0
+    odd_pairs: int = 0  # in a row: above 0 if far too loud for the calibration, below 0 if far too quiet
+    flat_pairs: int = 0
+
+    def probe(self, wide: bool) -> float:
+        if self.pairs < 2:
+            width = min(FIRST_PROBE * 1.5**self.flat_pairs, 0.5 / DITHER)
+        else:
+            # A wider probe measures better and costs more; this is about where their sum is least.
+            drowns_noise = math.sqrt(self.noise / self.size) / self.curvature
+            width = math.sqrt(1.2 / (2 / self.error + 1 / drowns_noise) + 0.014 * self.error)
+            width = NARROWEST_PROBE if width < NARROWEST_PROBE else WIDEST_PROBE if width > WIDEST_PROBE else width
+        return width * DITHER if wide else width / DITHER
+
+    def step(self, pair: Pair) -> Step:
+        plus, minus, span2, off_centre2, off_centre_along, earlier = pair
+        if not self.pairs:
+            if plus == minus:
+                self.flat_pairs = min(self.flat_pairs + 1, 8)
+                return Step(Finding.FLAT)
+            self._begin(plus, minus, span2)
+        half_gap, mean = (plus / 2 - minus / 2) / self.unit, (plus / 2 + minus / 2) / self.unit
+        if not abs(half_gap) + abs(mean) < 1e60:
+            return self._odd(loud=True)
+        surprise = rise = 0.0
+        if self.pairs:
+            surprise = mean - self.floor_level - self.curvature * (span2 + off_centre2) / 2
+            mean, rise = self._learn_from_level(mean, surprise, half_gap, span2)
+
+        curvature, noise = self.curvature, self.noise
+        gap = half_gap + curvature * off_centre_along - self.order_bias
+        stiffness = curvature * curvature * span2
+        expected = noise + stiffness * self.error
+        if gap * gap > 1000 * expected and gap * gap > 9 * stiffness * self.size:
+            return self._odd(loud=True)  # no setting within bounds is so far from the best
+        if half_gap * half_gap + surprise * surprise >= noise / 1000:
+            self.odd_pairs = 0
+        elif (quiet := self._odd(loud=False)).finding is Finding.RESTART:
+            return quiet
+
+        # Only a rise in both probes' losses can vouch for an unusually steep slope.
+        finding, limit = Finding.ORDINARY, CLIP * math.sqrt(expected)
+        if rise:
+            limit += 0.75 * math.sqrt(rise * curvature * span2)
+        if abs(gap) > limit:
+            finding, gap = Finding.CLIPPED, math.copysign(limit, gap)
+        if rise:
+            distance2 = max(1.3 * gap * gap / stiffness, 3.6 * rise / (curvature * self.size))
+            self.error = min(max(self.error, distance2), LARGEST_ERROR)
+            self.pairs_in_cycle, self.error_left = 0, 1.0
+            finding, earlier, expected = Finding.JUMP, 0.0, noise + stiffness * self.error
+
+        trust = 1 - noise / expected  # the share of the slope that is signal
+        remember = self._learn_from_slope(gap, gap / math.sqrt(expected), trust, span2, earlier)
+
+        # The paper's step, -αΔ(y⁺ − y⁻)/2β, with α = trust / (curvature × size).
+        move = -trust * gap / (curvature * span2)
+        overshoot = abs(move) * math.sqrt(span2 / self.size) / LARGEST_STEP
+        if overshoot > 1:
+            move /= overshoot
+        move2 = move * move * span2
+        self.floor_level = mean - curvature * (off_centre2 + 2 * move * off_centre_along + move2 + span2) / 2
+        if overshoot > 1:
+            self.floor_level -= curvature * move2 * (overshoot - 1)
+        self.last_span2 = span2
+        self.last_move2 = move2 * (1 - 4.3 * noise / (gap * gap)) if gap * gap > 4.3 * noise else 0.0
+        self._end_pair(trust)
+        return Step(finding, move, remember)
+
+    def _begin(self, plus: float, minus: float, span2: float) -> None:
+        self.unit = max(abs(plus / 2 - minus / 2), 1e-300)
+        self.curvature, self.doubt = 1.1 / math.sqrt(span2 * FIRST_ERROR), FIRST_DOUBT
+        self.noise = self.level_noise = 0.4
+        self.error, self.order_bias, self.flat_pairs = FIRST_ERROR, 0.0, 0
+
+    def _odd(self, loud: bool) -> Step:
+        """A few such pairs are wild. A run of them means that the loss has a new scale."""
+        self.odd_pairs = max(self.odd_pairs, 0) + 1 if loud else min(self.odd_pairs, 0) - 1
+        if abs(self.odd_pairs) < ODD_PAIRS_TO_RESTART:
+            return Step(Finding.WILD)
+        self.pairs = self.odd_pairs = 0
+        return Step(Finding.RESTART)
+
+    def _learn_from_level(self, mean: float, surprise: float, half_gap: float, span2: float) -> tuple[float, float]:
+        """Update the curvature. Returns the pair's believable mean, and how far both its losses jumped up."""
+        lever = self.curvature * (self.last_move2 + span2 - self.last_span2) / 2
+        unsure = self.doubt * lever * lever
+        variance, square, rise = self.level_noise + unsure, surprise * surprise, 0.0
+        if self.pairs < WARM_UP_PAIRS:
+            if square > 1e6 * variance:
+                return mean - surprise, 0.0
+            self.level_noise += (square * self.level_noise / variance - self.level_noise) / (self.pairs + 1)
+            self.noise = max(self.noise, 0.6 * self.level_noise)
+            self.curvature = max(self.curvature, 0.9 * abs(half_gap) / math.sqrt(span2 * FIRST_ERROR))
+            variance = self.level_noise + unsure
+        elif square > LEVEL_SHIFT**2 * variance:
+            self.level_noise *= 1.9
+            if abs(half_gap) > 0.75 * abs(surprise):
+                return mean - surprise, 0.0  # only one of the two losses is far off
+            return mean, max(0.0, surprise - abs(half_gap))
+        else:
+            seen = square / variance
+            self.level_noise = self.level_noise * (0.73 + 0.27 * (seen if seen < 4.4 else 4.4)) + TINY
+        correction = 1 + self.doubt * lever * surprise / variance
+        self.curvature = (
+            self.curvature * (0.8 if correction < 0.8 else 1.25 if correction > 1.25 else correction) + TINY
+        )
+        self.doubt *= 1 - unsure / variance
+        return mean, rise
+
+    def _learn_from_slope(self, gap: float, score: float, trust: float, span2: float, earlier: float) -> float:
+        """Update the noise, the error and the drift from a slope, whose `score` is in standard deviations."""
+        score = -CLIP if score < -CLIP else CLIP if score > CLIP else score
+        fade = trust if trust > 0.02 else 0.02
+        span = math.sqrt(span2)
+        agreement = score * earlier / span
+        agreement = (-4.0 if agreement < -4 else 4.0 if agreement > 4 else agreement) * math.sqrt(fade / self.size)
+        excess = score * score - 1
+        self.drift *= math.exp(0.42 * agreement + 0.19 * trust * excess / math.sqrt(self.size))
+        self.error *= math.exp(0.5 * agreement)
+        self.curvature *= 1 - 0.035 * agreement * trust * trust
+        self.order_bias += 0.026 * (1 - trust) * gap
+        noise = self.noise * (1 + (0.025 if self.pairs > 38 else 1 / (self.pairs + 2)) * (1 - trust) * excess)
+        self.noise = min(noise, 2.8 * self.level_noise) + TINY
+        return score * math.sqrt(fade * (2 - fade)) / span - fade * earlier / span2
+
+    def _end_pair(self, trust: float) -> None:
+        self.pairs += 1
+        if self.doubt < FIRST_DOUBT:
+            self.doubt += 0.0012 * trust
+        # A step only mends its own direction, so the error is not lowered until all have had their turn.
+        self.error_left *= (1 - trust) ** (1 / self.cycle)
+        self.pairs_in_cycle += 1
+        if self.pairs_in_cycle >= self.cycle:
+            self.drift = min(max(self.drift, 0.001 * self.error, 1e-10), 0.01)
+            self.error = min(self.error * self.error_left + self.drift * self.cycle, LARGEST_ERROR)
+            self.pairs_in_cycle, self.error_left = 0, 1.0

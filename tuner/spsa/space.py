@@ -1,0 +1,74 @@
+"""All the knobs of a tuner as one vector of coordinates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from trimtab.knobs import Knob, Range, Shares, Vector
+
+Values = dict[str, Any]
+
+
+class Space:
+    def __init__(self, knobs: Mapping[str, Knob]) -> None:
+        if not isinstance(knobs, Mapping) or not knobs:
+            raise ValueError("knobs must map one or more names to a Range or Shares")
+        self.knobs = dict(knobs)
+        self.parts: dict[str, slice] = {}
+        start: list[float] = []
+        for name, knob in self.knobs.items():
+            if not isinstance(name, str) or not isinstance(knob, Range | Shares):
+                raise TypeError(f"knobs must map names to a Range or Shares, not {name!r} to {knob!r}")
+            coordinates = [knob._coordinate(knob.start)] if isinstance(knob, Range) else list(knob.start.values())
+            self.parts[name] = slice(len(start), len(start) + len(coordinates))
+            start += coordinates
+        self.start, self.size = np.array(start), len(start)
+        self._shares = [(self.parts[name], knob) for name, knob in knobs.items() if isinstance(knob, Shares)]
+        ranges = {name: knob for name, knob in knobs.items() if isinstance(knob, Range)}
+        self._whole = [(self.parts[name].start, knob) for name, knob in ranges.items() if knob.integer]
+        self.is_box = not (self._shares or self._whole)
+        self._zeros, self._ones = np.zeros(self.size), np.ones(self.size)
+        # Linear ranges are decoded together; the rest are then filled in one by one.
+        linear = {name: knob for name, knob in ranges.items() if not (knob.log or knob.integer)}
+        self._others = [(name, self.parts[name], knob) for name, knob in knobs.items() if name not in linear]
+        self._names = [name for name, part in self.parts.items() for _ in range(part.start, part.stop)]
+        self._lows = np.array([linear[name].low if name in linear else 0.0 for name in self._names])
+        self._highs = np.array([linear[name].high if name in linear else 1.0 for name in self._names])
+        self._spans = self._highs - self._lows
+        self._may_round_past_high = bool((self._lows + self._spans > self._highs).any())
+
+    def nearest(self, point: Vector) -> Vector:
+        """The nearest point within all bounds."""
+        inside: Vector = np.minimum(np.maximum(point, self._zeros), self._ones)
+        for part, knob in self._shares:
+            inside[part] = knob._nearest(point[part])
+        return inside
+
+    def probes(self, centre: Vector, offset: Vector) -> tuple[Vector, Vector]:
+        """Legal points as near as may be to `centre` plus and minus `offset`."""
+        plus, minus = self.nearest(centre + offset), self.nearest(centre - offset)
+        for index, knob in self._whole:
+            middle, reach = float(centre[index]), float(offset[index])
+            plus[index], minus[index] = knob._whole_probes(middle, middle + reach, middle - reach)
+        return plus, minus
+
+    def values(self, point: Vector) -> Values:
+        """The settings at a point within bounds."""
+        linear = self._lows + point * self._spans
+        if self._may_round_past_high:
+            linear = np.minimum(linear, self._highs)
+        values: Values = dict(zip(self._names, linear.tolist(), strict=False))
+        for name, part, knob in self._others:
+            values[name] = knob._setting(values[name]) if isinstance(knob, Range) else knob._setting(point[part])
+        return values
+
+    def largest_change(self, before: Vector, after: Vector) -> str:
+        """In words, the setting that moves furthest between two points within bounds."""
+        index = int(np.abs(after - before).argmax())
+        name = self._names[index]
+        old, new, knob = self.values(before)[name], self.values(after)[name], self.knobs[name]
+        if isinstance(knob, Shares):
+            part = knob.names[index - self.parts[name].start]
+            name, old, new = f"{name}.{part}", old[part], new[part]
+        return f"{name} stays {new:.5g}" if old == new else f"{name} {old:.5g} -> {new:.5g}"

@@ -1,0 +1,161 @@
+"""Constant-step SPSA in coordinates: Granichin 2015, algorithm (5).
+
+    probes  x± = g(θ ± βΔ)
+    step    θ ← θ − αΔ(y⁺ − y⁻)/2β
+
+Here g gives the nearest legal point, so the step uses the half-span that the probes really had in place of βΔ.
+θ may stand outside the bounds: its overhang cancels the slope that presses a knob against its bound, which would
+otherwise be noise to all the other knobs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trimtab.coins import Coins
+from trimtab.knobs import Vector
+from trimtab.saved import State, fields_of, load_fields, numbers
+from trimtab.spsa.directions import Directions
+from trimtab.spsa.gains import LARGEST_STEP, Finding, Gains, Pair
+from trimtab.spsa.scales import LEAST_PAIRS, Scales
+from trimtab.spsa.space import Space
+
+WIDEST_OFFSET = 0.5
+LONGEST_OVERHANG = 1.0
+
+
+class Limits(NamedTuple):
+    step: float | None
+    probe: float | None
+    max_step: float | None
+
+
+class Tracker:
+    def __init__(self, space: Space, limits: Limits, seed: int | None) -> None:
+        self._space, self._limits = space, limits
+        self._coins, self._directions = Coins(seed), Directions(space.size)
+        self._gains = Gains(space.size, self._directions.cycle)
+        self._scales = Scales(space.parts.values(), space.start)
+        self._look_every = max(self._directions.cycle, LEAST_PAIRS)
+        self._theta = self.estimate = space.start
+        self._slopes = np.zeros(space.size)
+        self._rows = self._steps = 0
+        self.probes = (space.start, space.start)
+        self._half_span: Vector | None = None  # known in advance if no bound touched the probes
+        self._clearance = 0.0  # the estimate is at least this far from every bound
+        self._rescale()
+
+    def _rescale(self) -> None:
+        self._widest_scale = float(self._scales.values.max())
+
+    def draw(self, narrowing: float = 1.0) -> None:
+        """Choose the next two probes."""
+        coins = self._coins.bits()
+        width = (self._limits.probe or self._gains.probe(wide=bool(coins & 2))) * narrowing
+        widest = self._limits.max_step or WIDEST_OFFSET
+        signed = width if coins & 1 else -width
+        for _ in range(self._directions.cycle):
+            self._rows += 1
+            offset = self._directions.row(self._rows) * signed
+            self._half_span = offset
+            offset = offset * self._scales.values
+            if (reach := width * self._widest_scale) < self._clearance and reach <= widest:
+                self.probes = self.estimate + offset, self.estimate - offset
+                return
+            self._half_span = None
+            self.probes = plus, minus = self._bounded_probes(offset, widest)
+            if self._space.is_box or np.abs(plus - minus).max() > 1e-12:
+                return  # otherwise the direction raised all shares alike, which is no change
+
+    def _bounded_probes(self, offset: Vector, widest: float) -> tuple[Vector, Vector]:
+        # Keeping a split's sum can double what one share moves.
+        widest = widest if self._space.is_box or not self._limits.max_step else widest / 2
+        return self._space.probes(self.estimate, np.minimum(np.maximum(offset, -widest), widest))
+
+    def step(self, loss_plus: float, loss_minus: float) -> Finding:
+        scales, half_span = self._scales.values, self._half_span
+        off_centre2 = off_centre_along = 0.0
+        if half_span is None:
+            plus, minus = self.probes
+            half_span = (plus - minus) / (2 * scales)
+            off_centre = (self._theta - (plus + minus) / 2) / scales
+            off_centre2, off_centre_along = float(off_centre.dot(off_centre)), float(off_centre.dot(half_span))
+        span2 = float(half_span.dot(half_span))
+        if span2 < 1e-24:
+            return Finding.FLAT
+        pair = Pair(loss_plus, loss_minus, span2, off_centre2, off_centre_along, float(half_span.dot(self._slopes)))
+        finding, move, remember = self._gains.step(pair)
+        if finding is Finding.JUMP:
+            self._slopes = half_span * remember
+        else:
+            self._slopes += half_span * remember
+        if self._limits.step:
+            return self._fixed_step(finding, loss_plus / 2 - loss_minus / 2, half_span, span2, self._limits.step)
+        self._move(half_span * move * scales, abs(move) * span2**0.5 * self._widest_scale)
+        self._steps += 1
+        if self._steps % self._look_every == 0 and not self._limits.probe:
+            self._scales.look(self.estimate)
+            self._rescale()
+        return finding
+
+    def _fixed_step(self, finding: Finding, half_gap: float, half_span: Vector, span2: float, alpha: float) -> Finding:
+        """The paper's step as it stands. The calibration only says which pairs are wild."""
+        move = min(max(-alpha * half_gap * self._space.size / span2, -1e12), 1e12)
+        too_long = move * move * span2 > LARGEST_STEP**2 * self._space.size
+        if too_long and finding in (Finding.WILD, Finding.CLIPPED):
+            return Finding.WILD
+        self._move(half_span * move, 1.0)
+        self._theta = self.estimate
+        return Finding.FLAT if finding is Finding.FLAT else Finding.ORDINARY
+
+    def _move(self, move: Vector, longest: float) -> None:
+        """No coordinate of `move` is over `longest`."""
+        theta, max_step = self._theta + move, self._limits.max_step
+        if longest < self._clearance and not (max_step and longest > max_step):
+            self._theta = self.estimate = theta
+            self._clearance -= longest
+            if self._clearance < 0.1:
+                self._measure_clearance()
+            return
+        estimate = self._space.nearest(theta)
+        overhang = theta - estimate
+        if (longest_overhang := float(np.abs(overhang).max())) > LONGEST_OVERHANG:
+            theta = estimate + overhang * (LONGEST_OVERHANG / longest_overhang)
+        if max_step and (furthest := float(np.abs(estimate - self.estimate).max())) > max_step:
+            theta = estimate = self.estimate + (estimate - self.estimate) * (max_step / furthest)
+        self._theta, self.estimate = theta, estimate
+        self._measure_clearance()
+
+    def _measure_clearance(self) -> None:
+        coordinates = self._theta.tolist()
+        self._clearance = min(min(coordinates), 1 - max(coordinates)) if self._space.is_box else 0.0
+
+    def state(self) -> State:
+        return {
+            "theta": self._theta.tolist(),
+            "estimate": self.estimate.tolist(),
+            "slopes": self._slopes.tolist(),
+            "probes": [probe.tolist() for probe in self.probes],
+            "half_span": None if self._half_span is None else self._half_span.tolist(),
+            "counters": [self._rows, self._steps, self._clearance],
+            "gains": fields_of(self._gains),
+            "scales": self._scales.state(),
+            "coins": self._coins.state(),
+        }
+
+    def load(self, saved: State) -> None:
+        def vector(values: object) -> Vector:
+            return np.array(numbers(values, self._space.size))
+
+        self._theta, self.estimate, self._slopes = (vector(saved[key]) for key in ("theta", "estimate", "slopes"))
+        plus, minus = saved["probes"]
+        self.probes = vector(plus), vector(minus)
+        if any(np.abs(point - self._space.nearest(point)).max() > 1e-6 for point in (self.estimate, *self.probes)):
+            raise ValueError("a setting is out of bounds")
+        self._half_span = None if saved["half_span"] is None else vector(saved["half_span"])
+        rows, steps, self._clearance = numbers(saved["counters"], 3)
+        self._rows, self._steps = int(rows), int(steps)
+        load_fields(self._gains, saved["gains"])
+        self._scales.load(saved["scales"])
+        self._coins.load(saved["coins"])
+        self._rescale()
