@@ -1,0 +1,1 @@
+"""Tuning the time quantum of a round-robin server."""

@@ -1,0 +1,100 @@
+"""The recent jobs, with a guessed size for those that have not finished."""
+
+from bisect import bisect_right
+from collections import deque
+from dataclasses import dataclass
+
+from trimtab.saved import State, number, numbers
+
+REMEMBERED_JOBS = 512
+GOLDEN_RATIO = 0.6180339887498949
+
+
+@dataclass(slots=True)
+class Record:
+    arrival: float
+    service_before: float = 0.0
+    size: float | None = None
+    in_backlog: bool = True
+    epoch: int = 0
+
+
+class History:
+    """Time here is the tuner's own: it starts at 0, survives a restart and never steps back."""
+
+    def __init__(self, slots: int) -> None:
+        self.slots = slots
+        self.now = 0.0
+        self.backlog = 0
+        self._records: deque[Record] = deque(maxlen=REMEMBERED_JOBS)
+        self._service = 0.0  # what a job present all along would have been given, with equal shares
+        self._epoch = 0
+        self._last_crowded = -1.0
+
+    def advance(self, seconds: float) -> None:
+        self.now += seconds
+        if self.backlog > self.slots:
+            self._service += seconds * self.slots / self.backlog
+            self._last_crowded = self.now
+        elif self.backlog:
+            self._service += seconds
+
+    def arrive(self) -> Record:
+        record = Record(self.now, self._service, epoch=self._epoch)
+        self._records.append(record)
+        self.backlog += 1
+        return record
+
+    def leave(self, record: Record, size: float | None) -> None:
+        """A job whose size is None is left out of replays."""
+        if self._is_queued(record):
+            self.backlog -= 1
+        record.in_backlog, record.size = False, size
+
+    def write_off_backlog(self) -> None:
+        """Stop counting the unfinished jobs. Any that does finish later still gives its size."""
+        self._epoch += 1
+        self.backlog = 0
+
+    def never_queued(self, record: Record) -> bool:
+        return record.epoch == self._epoch and record.arrival > self._last_crowded
+
+    def finished_sizes(self) -> list[float]:
+        return sorted(record.size for record in self._records if record.size is not None)
+
+    def jobs(self, finished_sizes: list[float], quantum: float) -> tuple[list[float], list[float]]:
+        """Arrivals and sizes to replay.
+
+        Finished jobs alone would be a biased sample, since long jobs finish last. So an unfinished job takes the
+        size of a finished one that is longer than the service it has had, or twice that service if there is none.
+        """
+        arrivals, sizes = [], []
+        spread = 0.0
+        for record in self._records:
+            size = record.size
+            if self._is_queued(record):
+                served = max(0.0, self._service - record.service_before - quantum)
+                shorter = bisect_right(finished_sizes, served) if served else 0
+                spread = (spread + GOLDEN_RATIO) % 1
+                rank = shorter + int(spread * (len(finished_sizes) - shorter + 1))
+                size = finished_sizes[rank] if rank < len(finished_sizes) else max(2 * served, finished_sizes[-1])
+            if size is not None:
+                arrivals.append(record.arrival)
+                sizes.append(size)
+        return arrivals, sizes
+
+    def _is_queued(self, record: Record) -> bool:
+        return record.in_backlog and record.epoch == self._epoch
+
+    def state(self) -> State:
+        finished = [record for record in self._records if record.size is not None]
+        return {
+            "now": self.now,
+            "arrivals": [record.arrival for record in finished],
+            "sizes": [record.size for record in finished],
+        }
+
+    def load(self, saved: State) -> None:
+        self.now = number(saved["now"])
+        for arrival, size in zip(numbers(saved["arrivals"]), numbers(saved["sizes"]), strict=True):
+            self._records.append(Record(arrival, size=size, in_backlog=False))

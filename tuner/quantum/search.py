@@ -1,0 +1,65 @@
+"""SPSA on the replay, in log quantum, with both probes on the same jobs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from trimtab.coins import Coins
+
+PROBE = 0.4
+STEP = 0.5
+LARGEST_STEP = 0.5
+TYPICAL_LOSS_MEMORY = 16
+JUMP_GAIN = 0.75  # a far quantum must cut the loss to this share
+SURVEY_POINTS = 9
+SURVEYS_AT_START = 4
+
+
+class Move(NamedTuple):
+    """The better quantum had `ratio` times the loss of the worse one."""
+
+    action: str
+    better: float
+    worse: float
+    ratio: float
+
+
+@dataclass(slots=True)
+class Search:
+    quantum: float
+    typical_loss: float = 0.0
+    steps: int = 0
+
+    def step(self, loss_at: Callable[[float], float], low: float, high: float, coins: Coins) -> Move:
+        """Move the quantum within `low` and `high`."""
+        self.steps += 1
+        centre = min(max(self.quantum, low), high)
+        below, above = centre * math.exp(-PROBE), centre * math.exp(PROBE)
+        loss_below, loss_above = loss_at(below), loss_at(above)
+        here = (loss_below + loss_above) / 2
+        if not 0 < here < math.inf:
+            return Move("hold", below, above, 1.0)
+
+        # Past the longest jobs round robin is FIFO and has no slope, so also look further than a probe.
+        near = min(loss_below, loss_above)
+        far_loss, far = min(
+            ((loss_at(quantum), quantum) for quantum in self._scouts(low, high, coins)), default=(near, 0)
+        )
+        if far_loss < JUMP_GAIN * near:
+            self.quantum, self.typical_loss = far, far_loss
+            return Move("jump", far, centre, far_loss / here)
+
+        # Dividing by the typical loss, not this one, lets busy spells count for as much as they cost.
+        self.typical_loss += (here - self.typical_loss) / min(self.steps, TYPICAL_LOSS_MEMORY)
+        slope = (loss_above - loss_below) / (2 * PROBE * max(self.typical_loss, here / 2))
+        gain = STEP * max(1.0, 12 / (self.steps + 2))
+        moved = centre * math.exp(min(max(-gain * slope, -LARGEST_STEP), LARGEST_STEP))
+        self.quantum = min(max(moved, low), high)
+        better, worse = (below, above) if loss_below < loss_above else (above, below)
+        return Move("step", better, worse, near / max(loss_below, loss_above))
+
+    def _scouts(self, low: float, high: float, coins: Coins) -> list[float]:
+        points = SURVEY_POINTS if self.steps <= SURVEYS_AT_START else 1
+        offset = coins.uniform()
+        return [low * (high / low) ** ((point + offset) / points) for point in range(points)]
