@@ -1,0 +1,1 @@
+"""The daemon: its config, loops, state, metrics and control socket."""

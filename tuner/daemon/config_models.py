@@ -1,0 +1,73 @@
+"""The keys that every config has."""
+
+import grp
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+
+DEFAULT_METRICS_LISTEN = "127.0.0.1:9478"
+MOST_LOOPS = 1000
+
+
+class Section(BaseModel):
+    """A table of a config. Unknown keys and wrong types are errors."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class Window(Section):
+    """A measurement ends once it has both."""
+
+    seconds: float = Field(default=0.0, ge=0)
+    samples: int = Field(default=1, ge=1)
+
+
+class LoopConfig(Section):
+    """The keys of every `[[loop]]`. An adapter adds its own in a subclass."""
+
+    name: str
+    adapter: str
+    window: Window | None = None
+
+    @field_validator("name")
+    @classmethod
+    def _fits_file_names_and_topics(cls, name: str) -> str:
+        if not re.fullmatch(r"\w[\w.-]{0,59}", name):
+            raise ValueError("use up to 60 letters, digits, '_', '.' and '-', starting with a letter or digit")
+        return name
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """A missing host means loopback."""
+    parts = re.fullmatch(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9.-]*)):)?([0-9]{1,5})", address)
+    if not parts or int(parts[3]) > 65535:
+        raise ValueError(f'write it as "HOST:PORT" with a port up to 65535, such as "{DEFAULT_METRICS_LISTEN}"')
+    return parts[1] or parts[2] or "127.0.0.1", int(parts[3])
+
+
+def _address(address: str) -> str:
+    split_address(address)
+    return address
+
+
+def _path(path: str) -> str:
+    if not path or "\0" in path:
+        raise ValueError("give a path, or leave the key out")
+    return path
+
+
+def _group(name: str) -> str:
+    try:
+        grp.getgrnam(name)
+    except (KeyError, ValueError):
+        raise ValueError(f"there is no group {name!r} on this machine; create it, or correct the name") from None
+    return name
+
+
+class TopLevel(Section):
+    state_dir: Annotated[str, AfterValidator(_path)] | None = None
+    metrics_listen: Annotated[str, AfterValidator(_address)] = DEFAULT_METRICS_LISTEN
+    control_socket: Annotated[str, AfterValidator(_path)] | None = None
+    control_group: Annotated[str, AfterValidator(_group)] | None = None
+    loop: list[dict[str, Any]] = Field(default_factory=list, max_length=MOST_LOOPS)

@@ -1,0 +1,96 @@
+"""The control socket: who may reach it, and which loop answers."""
+
+import asyncio
+import logging
+import shutil
+import socket
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+
+from trimtab.daemon.adapter import Tuning
+from trimtab.daemon.wire import LONGEST_MESSAGE, PROTOCOL, Connection, Message, reachable
+from trimtab.text import InputError
+
+log = logging.getLogger("trimtab")
+
+REQUEST_SECONDS = 30.0
+BACKLOG = 4096
+
+
+@asynccontextmanager
+async def serving_control(path: Path, group: str | None, loops: Mapping[str, Tuning]) -> AsyncIterator[None]:
+    clients: set[asyncio.Task[None]] = set()
+
+    def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        connection = Connection(reader, writer)
+        client = asyncio.create_task(_answer(connection, loops))
+        clients.add(client)
+        client.add_done_callback(clients.discard)
+        client.add_done_callback(lambda _: connection.close())
+
+    server = await asyncio.start_unix_server(
+        connected, sock=_bound(path, group), limit=LONGEST_MESSAGE, backlog=BACKLOG
+    )
+    try:
+        yield
+    finally:
+        server.close()
+        with suppress(OSError):
+            path.unlink()
+        for client in clients:
+            client.cancel()
+        await asyncio.gather(*clients, return_exceptions=True)
+
+
+def _bound(path: Path, group: str | None) -> socket.socket:
+    """Bound but not listening, so that nobody can connect before the permissions are set."""
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        path.parent.mkdir(mode=0o711, parents=True, exist_ok=True)
+        with reachable(path) as address:
+            if path.is_socket():
+                with socket.socket(socket.AF_UNIX) as probe:
+                    probe.setblocking(False)
+                    if probe.connect_ex(address) == 0:
+                        raise OSError("another program is listening there")
+                path.unlink()
+            listener.bind(address)
+        if group:
+            shutil.chown(path, group=group)
+        path.chmod(0o660 if group else 0o600)
+    except OSError as error:
+        listener.close()
+        advice = "set control_socket to another path"
+        if group and isinstance(error, PermissionError):
+            advice += f", or add the daemon's user to the group {group!r}"
+        raise InputError(f"cannot open the control socket {path}: {error.strerror or error}; {advice}") from None
+    return listener
+
+
+async def _answer(connection: Connection, loops: Mapping[str, Tuning]) -> None:
+    try:
+        request = await asyncio.wait_for(connection.receive(), REQUEST_SECONDS)
+        if request is not None:
+            await _addressee(request, loops).serve(request, connection)
+    except TimeoutError:
+        pass
+    except InputError as error:
+        connection.send(error=str(error), bad_input=True)
+    except Exception:
+        log.exception("a request on the control socket failed")
+
+
+def _addressee(request: Message, loops: Mapping[str, Tuning]) -> Tuning:
+    if request.get("protocol") != PROTOCOL:
+        raise InputError("the daemon runs another release of trimtab; restart it")
+    command, name = str(request.get("command")), request.get("loop")
+    able = [loop for loop, tuning in loops.items() if command in tuning.commands]
+    if not able:
+        raise InputError(f"the daemon has no loop that takes {command!r}")
+    if name is None and len(able) == 1:
+        name = able[0]
+    if name not in able:
+        problem = "several loops take" if name is None else f"no loop called {name!r} takes"
+        raise InputError(f"{problem} {command!r}; give --loop with one of {', '.join(able)}")
+    return loops[name]

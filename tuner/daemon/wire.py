@@ -1,0 +1,67 @@
+"""The control socket's messages: one JSON object a line. Only trimtab's own commands speak this."""
+
+import asyncio
+import json
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+Message = dict[str, Any]
+
+PROTOCOL = 1
+LONGEST_MESSAGE = 16_384
+LONGEST_SOCKET_PATH = 100
+
+
+class Connection:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader, self._writer = reader, writer
+
+    @classmethod
+    async def to(cls, path: Path) -> "Connection":
+        with reachable(path) as address:
+            return cls(*await asyncio.open_unix_connection(address, limit=LONGEST_MESSAGE))
+
+    @property
+    def peer_pid(self) -> int:
+        credentials = self._writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        return int(struct.unpack("3i", credentials)[0])
+
+    @property
+    def backed_up(self) -> bool:
+        return self._writer.transport.get_write_buffer_size() > 0
+
+    def send(self, **message: Any) -> None:
+        if not self._writer.is_closing():
+            self._writer.write(json.dumps(message).encode() + b"\n")
+
+    async def receive(self) -> Message | None:
+        """None once the peer has gone, or has sent anything but a message."""
+        try:
+            message = json.loads(await self._reader.readline())
+        except (OSError, ValueError, RecursionError):
+            return None
+        return message if isinstance(message, dict) else None
+
+    def close(self) -> None:
+        if self.backed_up:
+            self._writer.transport.abort()  # a peer that is not reading must not keep the socket open
+        else:
+            self._writer.close()
+
+
+@contextmanager
+def reachable(path: Path) -> Iterator[str]:
+    """An address for a socket file, even one whose path is longer than the kernel takes."""
+    if len(os.fsencode(path)) <= LONGEST_SOCKET_PATH:
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)
