@@ -1,0 +1,16 @@
+"""A preemptive round-robin pool of real processes, so that short jobs do not wait behind long ones."""
+
+from typing import TYPE_CHECKING
+
+from trimtab.lazy import exports
+
+if TYPE_CHECKING:
+    from trimtab.adapters.pool.embedded import JobResult, Pool
+    from trimtab.adapters.pool.scheduler import PoolFull
+else:
+    __getattr__, __dir__ = exports(
+        __name__,
+        {"trimtab.adapters.pool.embedded": ["JobResult", "Pool"], "trimtab.adapters.pool.scheduler": ["PoolFull"]},
+    )
+
+__all__ = ["JobResult", "Pool", "PoolFull"]

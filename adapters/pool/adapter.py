@@ -1,0 +1,123 @@
+"""The `pool` adapter: the pool as a loop of the daemon."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Self
+
+from pydantic import Field, field_validator, model_validator
+
+from trimtab.adapters.pool.embedded import usable_cores
+from trimtab.adapters.pool.remote import RemoteJob
+from trimtab.adapters.pool.scheduler import (
+    DEFAULT_HIGH,
+    DEFAULT_LOW,
+    DEFAULT_QUEUE_LIMIT,
+    DEFAULT_START,
+    PoolFull,
+    Scheduler,
+)
+from trimtab.daemon.adapter import Reading, Tuning
+from trimtab.daemon.config_models import LoopConfig, Section
+from trimtab.daemon.wire import Connection, Message
+from trimtab.decision import Decision
+from trimtab.quantum.objective import Objective
+from trimtab.quantum.tuner import QuantumTuner
+from trimtab.saved import State
+from trimtab.spsa.space import Values
+
+UNLOGGED_DECISIONS = 1000
+
+
+class QuantumBounds(Section):
+    low: float = Field(default=DEFAULT_LOW, ge=0.001)
+    high: float = Field(default=DEFAULT_HIGH, gt=0)
+    start: float | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        QuantumTuner(self.low, self.high, self.start)
+        return self
+
+    @property
+    def first(self) -> float:
+        return self.start or min(max(DEFAULT_START, self.low), self.high)
+
+
+class PoolConfig(LoopConfig):
+    slots: int = Field(default_factory=usable_cores, ge=1, le=4096)
+    quantum: QuantumBounds = QuantumBounds()
+    objective: str = "wait"
+    queue_limit: int = Field(default=DEFAULT_QUEUE_LIMIT, ge=1, le=100_000)
+
+    @field_validator("objective")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return Objective(name).name
+
+
+class PoolAdapter(Tuning):
+    Config = PoolConfig
+    commands = frozenset({"submit"})
+
+    def __init__(self, config: PoolConfig) -> None:
+        self._config = config
+        self._decisions: asyncio.Queue[Decision] = asyncio.Queue(UNLOGGED_DECISIONS)
+        self._scheduler = Scheduler(self._new_tuner(), config.queue_limit)
+        self._cpu_seconds = 0.0
+
+    def _new_tuner(self) -> QuantumTuner:
+        config, window = self._config, self._config.window
+        return QuantumTuner(
+            config.quantum.low,
+            config.quantum.high,
+            config.quantum.first,
+            objective=config.objective,
+            slots=config.slots,
+            window_jobs=window.samples if window else 0,
+            window_seconds=window.seconds if window else 0.0,
+            on_decision=self._decided,
+        )
+
+    def _decided(self, decision: Decision) -> None:
+        with suppress(asyncio.QueueFull):
+            self._decisions.put_nowait(decision)
+
+    def resume(self, saved: State) -> None:
+        tuner = self._new_tuner()
+        tuner._adopt(saved)
+        self._scheduler = Scheduler(tuner, self._config.queue_limit)
+
+    def state(self) -> State:
+        return self._scheduler.tuner.state()
+
+    async def next_decision(self) -> Decision:
+        return await self._decisions.get()
+
+    @property
+    def settings(self) -> Values:
+        return {"quantum": self._scheduler.tuner.quantum}
+
+    @property
+    def estimate(self) -> Values:
+        return {"quantum": self._scheduler.tuner.estimate}
+
+    async def serve(self, request: Message, connection: Connection) -> None:
+        job = RemoteJob(connection)
+        try:
+            await self._scheduler.serve(job)
+        except PoolFull as error:
+            connection.send(error=str(error))
+        self._cpu_seconds += job.cpu_seconds
+
+    def readings(self) -> Iterator[Reading]:
+        scheduler, totals = self._scheduler, self._scheduler.totals
+        for state, jobs in ("running", scheduler.running), ("waiting", max(0, scheduler.jobs - scheduler.running)):
+            yield Reading("pool_jobs", "Jobs in the pool.", jobs, {"state": state})
+        for outcome, jobs in totals.jobs.items():
+            yield Reading("pool_ended_jobs_total", "Jobs that left or were refused.", jobs, {"outcome": outcome})
+        yield Reading("pool_wait_seconds_total", "Time that finished jobs spent without a slot.", totals.wait)
+        yield Reading("pool_work_seconds_total", "Time that finished jobs held a slot.", totals.work)
+        yield Reading("pool_cpu_seconds_total", "CPU time of finished jobs.", self._cpu_seconds)
+        yield Reading("pool_preemptions_total", "Turns that ended with the job unfinished.", totals.preemptions)
+        yield Reading("pool_switch_cost_seconds", "The estimated cost of one switch.", scheduler.tuner.switch_cost)
