@@ -1,0 +1,1 @@
+"""`trimtab demo`: the real daemon tuning a pool of real processes."""

@@ -1,0 +1,93 @@
+"""The demo from start to finish."""
+
+import asyncio
+import json
+import secrets
+import signal
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from trimtab.cli.demo import jobs as demo_jobs
+from trimtab.cli.demo.display import Display, print_table
+from trimtab.cli.demo.runs import core_for_jobs, measure_waits, pool_daemon, unscheduled
+from trimtab.cli.run import allow_many_open_files
+from trimtab.daemon.config_models import split_address
+from trimtab.simulator.workload import Workload
+from trimtab.text import InputError
+
+START = 1.0
+TITLES = {
+    "tuned": "Tuned by trimtab",
+    "fixed": f"Fixed at {START:g} s",
+    "fifo": "FIFO",
+    "kernel": "All at once (kernel)",
+}
+# The baselines run through the same daemon, with bounds that leave it no room.
+QUANTA = {
+    "tuned": {"low": 0.005, "high": 5.0, "start": START},
+    "fixed": {"low": START, "high": START * (1 + 1e-9)},
+    "fifo": {"low": 1e6, "high": 2e6},
+}
+
+
+def run_demo(trace: Path | None, jobs: int, seed: int | None, metrics_listen: str | None, as_json: bool) -> None:
+    if metrics_listen is not None:
+        try:
+            split_address(metrics_listen)
+        except ValueError as error:
+            raise InputError(f"--metrics-listen: {error}") from None
+    if trace:
+        pattern, seed, source = demo_jobs.from_log(trace, jobs), None, f"the start of {trace.name}, scaled in time"
+    else:
+        seed = secrets.randbelow(100_000) if seed is None else seed
+        pattern, source = demo_jobs.generated(jobs, seed), f"a heavy-tailed workload that changes midway (seed {seed})"
+    workload = demo_jobs.in_real_time(pattern, demo_jobs.start_up_seconds())
+    display = Display()
+    display.say(f"Running {len(workload)} real processes on one core, four ways, from {source}.")
+    allow_many_open_files()
+    try:
+        with core_for_jobs() as core, display.showing_decisions():
+            result = {"seed": seed, **asyncio.run(_compare(workload, core, metrics_listen, display))}
+    except asyncio.CancelledError:
+        raise click.Abort from None
+    except ExceptionGroup as errors:
+        raise click.ClickException(f"the demo could not run its jobs: {errors.exceptions[0]}") from None
+    if as_json:
+        click.echo(json.dumps(result))
+    else:
+        print_table(result, TITLES)
+
+
+async def _compare(workload: Workload, core: int, metrics_listen: str | None, display: Display) -> dict[str, Any]:
+    if task := asyncio.current_task():
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+    waits = {}
+    async with pool_daemon(QUANTA["tuned"], metrics_listen, display.say) as (daemon, runner):
+        display.say(f"Watch trimtab_knob_value at {daemon.metrics_url}")
+        tuning = daemon.loops[0].tuning
+
+        def remark() -> str:
+            return f"quantum {tuning.estimate['quantum'] * 1000:.0f} ms"
+
+        with display.progress(TITLES["tuned"], len(workload), remark) as advance:
+            waits["tuned"] = await measure_waits(workload, runner, core, advance)
+        quantum_end = tuning.estimate["quantum"]
+        display.mute_decisions()
+        # The tuned daemon stays up meanwhile, so that its metrics can still be read.
+        for policy in "fixed", "fifo":
+            async with pool_daemon(QUANTA[policy], "127.0.0.1:0", display.say) as (_, runner):
+                with display.progress(TITLES[policy], len(workload), str) as advance:
+                    waits[policy] = await measure_waits(workload, runner, core, advance)
+        with display.progress(TITLES["kernel"], len(workload), str) as advance:
+            waits["kernel"] = await measure_waits(workload, unscheduled, core, advance)
+    return {
+        "jobs": len(workload),
+        "quantum_start": START,
+        "quantum_end": quantum_end,
+        "mean_wait": {policy: float(np.mean(times)) for policy, times in waits.items()},
+        "median_wait": {policy: float(np.median(times)) for policy, times in waits.items()},
+        "p95_wait": {policy: float(np.percentile(times, 95)) for policy, times in waits.items()},
+    }

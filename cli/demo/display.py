@@ -1,0 +1,88 @@
+"""What the demo shows: live progress on standard error, then a table."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+SECONDS_BETWEEN_LINES = 2.0
+
+
+class Display(logging.Handler):
+    """Also a log handler, which shows some of the daemon's decisions."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._console = Console(stderr=True, highlight=False, markup=False)
+        self._last_decision = 0.0
+
+    def say(self, text: str, style: str | None = None) -> None:
+        self._console.print(text, style=style, soft_wrap=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        is_move = " -> " in message
+        if record.levelno > logging.INFO or (
+            is_move and time.monotonic() - self._last_decision > SECONDS_BETWEEN_LINES
+        ):
+            self._last_decision = time.monotonic()
+            self.say(f"  {message}", style="dim")
+
+    def mute_decisions(self) -> None:
+        self.setLevel(logging.WARNING)
+
+    @contextmanager
+    def showing_decisions(self) -> Iterator[None]:
+        log = logging.getLogger("trimtab")
+        log.setLevel(logging.INFO)
+        log.addHandler(self)
+        try:
+            yield
+        finally:
+            log.removeHandler(self)
+
+    @contextmanager
+    def progress(self, title: str, jobs: int, remark: Callable[[], str]) -> Iterator[Callable[[], None]]:
+        """Gives a function to call as each job finishes."""
+        columns = TextColumn("{task.description:<24}"), BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn()
+        animated = self._console.is_interactive
+        bar = Progress(
+            *columns, "{task.fields[remark]}", console=self._console, refresh_per_second=4, disable=not animated
+        )
+        task = bar.add_task(title, total=jobs, remark=remark())
+
+        def advance() -> None:
+            bar.update(task, advance=1, remark=remark())
+            done = int(bar.tasks[0].completed)
+            if not animated and done * 4 // jobs > (done - 1) * 4 // jobs:
+                self.say(f"{title}: {done}/{jobs} jobs {remark()}".rstrip())
+
+        with bar:
+            yield advance
+
+
+def print_table(result: Mapping[str, Any], titles: Mapping[str, str]) -> None:
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column(f"The same {result['jobs']} jobs")
+    for heading in "Mean wait", "Median", "p95", "Mean over fixed":
+        table.add_column(heading, justify="right")
+    means = result["mean_wait"]
+    for policy, title in titles.items():
+        times = (f"{result[key][policy] * 1000:.0f} ms" for key in ("mean_wait", "median_wait", "p95_wait"))
+        table.add_row(
+            title, *times, f"{means[policy] / means['fixed']:.2f}", style="bold" if policy == "tuned" else None
+        )
+    console = Console(highlight=False)
+    console.print(table)
+    change = means["tuned"] / means["fixed"] - 1
+    start, end = (f"{result[key] * 1000:.0f} ms" for key in ("quantum_start", "quantum_end"))
+    direction = "fell" if change < 0 else "rose"
+    console.print(f"trimtab moved the quantum from {start} to {end}, and mean wait {direction} by {abs(change):.0%}.")
+    if means["kernel"] < means["tuned"]:
+        console.print("The kernel did better still, but it puts no limit on how many jobs run at once.")

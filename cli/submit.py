@@ -1,0 +1,76 @@
+"""`trimtab submit`."""
+
+import asyncio
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from trimtab.adapters.pool.process import JobProcess
+from trimtab.adapters.pool.submitter import NotStarted, Submission
+from trimtab.daemon import config_file
+from trimtab.text import InputError
+
+TRY_AGAIN, NOT_RUNNABLE, NOT_FOUND, SIGNALLED = 75, 126, 127, 128
+
+
+def submit_job(config_path: Path, loop: str | None, command: Sequence[str]) -> int:
+    """The exit status, as a shell would give it."""
+    socket = _control_socket(config_path)
+    try:
+        status = asyncio.run(_submit(socket, loop, command))
+    except NotStarted as error:
+        _tell(f"the job was not started: {error}")
+        return TRY_AGAIN
+    except OSError as error:
+        _tell(f"cannot run {command[0]!r}: {error.strerror}")
+        return NOT_FOUND if isinstance(error, FileNotFoundError) else NOT_RUNNABLE
+    return status if status >= 0 else SIGNALLED - status
+
+
+def _control_socket(config_path: Path) -> Path:
+    table = config_file.read_table(config_path)
+    for key in "state_dir", "control_socket":
+        if not isinstance(path := table.get(key, ""), str) or "\0" in path:
+            raise InputError(f"{config_path}: {key}: must be a path in quotes")
+    return config_file.control_socket_path(config_path, table.get("state_dir"), table.get("control_socket"))
+
+
+async def _submit(socket: Path, loop_name: str | None, command: Sequence[str]) -> int:
+    # The environment as it was given, before Python added to it; and open files too, as for `<(...)`.
+    process = JobProcess(command, env=psutil.Process().environ(), close_fds=False)
+    submission = Submission(process, warn=_tell)
+    job = asyncio.create_task(submission.run(socket, loop_name))
+    received: list[int] = []
+
+    def cancel(number: int) -> None:
+        if received and number == signal.SIGINT:
+            process.send_signal(signal.SIGKILL)
+        elif not received:
+            job.cancel()
+        received.append(number)
+
+    def suspend() -> None:
+        process.pause()
+        os.kill(os.getpid(), signal.SIGSTOP)
+        submission.resume_if_its_turn()
+
+    loop = asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGTSTP, suspend)
+    for number in signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGHUP:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup still works
+            loop.add_signal_handler(number, cancel, number)
+    try:
+        return await job
+    except asyncio.CancelledError:
+        await process.terminate(received[0])
+        return -received[0]
+
+
+def _tell(message: str) -> None:
+    with suppress(OSError):
+        print(f"trimtab: {message}", file=sys.stderr, flush=True)
