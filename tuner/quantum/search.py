@@ -39,7 +39,8 @@ class Search:
         loss_below, loss_above = loss_at(below), loss_at(above)
         here = (loss_below + loss_above) / 2
         if not 0 < here < math.inf:
-            return Move("hold", below, above, 1.0)
+            self.quantum = centre
+            return Move("step", below, above, 1.0)
 
         # Past the longest jobs round robin is FIFO and has no slope, so also look further than a probe.
         near = min(loss_below, loss_above)

@@ -15,6 +15,7 @@ MEMORY_PAIRS = 400
 LEAST_PAIRS = 16
 STANDARD_ERRORS = 2.5
 WILD = 16.0  # times the mean square
+PRESUMED_SHARE = 0.65  # of a plausible floor: being wrong either way then costs about the same
 PLAUSIBLE_OVER_SEEN = 12.0
 PLAUSIBLE_OVER_MEAN_JOB = 0.12
 WORTH_PROBING = 0.25  # room for hidden cost, over the cost that is seen
@@ -101,7 +102,7 @@ class Trim:
         floor = max(0.0, 2 * self.room - sorted_sizes[min(3, len(sorted_sizes) - 1)])
         mean_size = sum(sorted_sizes) / len(sorted_sizes)
         plausible = min(PLAUSIBLE_OVER_SEEN * seen_cost, PLAUSIBLE_OVER_MEAN_JOB * mean_size)
-        estimate = floor if floor <= plausible else plausible * (plausible / floor) ** 2
+        estimate = PRESUMED_SHARE * (floor if floor <= plausible else plausible * (plausible / floor) ** 2)
         if self.pairs >= LEAST_PAIRS and self.unit and self.xx and self.room:
             noise = max(0.0, self.yy - self.xy**2 / self.xx) / (self.pairs - 1)
             measured, margin = self.xy / self.xx, STANDARD_ERRORS * math.sqrt(noise / self.xx)

@@ -251,19 +251,22 @@ class QuantumTuner:
         # A quantum under the switch cost is never right, and all those over the longest job are alike.
         low = min(max(self._safe_quantum(), cost), self._high)
         high = min(max(*sizes, low), self._high)
-        return self._explain(self._search.step(loss_at, low, high, self._coins), before, len(sizes))
+        move = self._search.step(loss_at, low, high, self._coins)
+        reason = self._explain(move, before, len(sizes))
+        if before > high:
+            reason += f"; no job needed more than {high:.3g} s"
+        elif before < low:
+            reason += f"; under {low:.3g} s, switching would take too much of the time"
+        return Decision("hold" if self.estimate == before else move.action, reason)
 
-    def _explain(self, move: Move, before: float, jobs: int) -> Decision:
+    def _explain(self, move: Move, before: float, jobs: int) -> str:
         after, label = self.estimate, self._objective.label
         change = f"quantum stays {after:.3g} s" if after == before else f"quantum {before:.3g} s -> {after:.3g} s"
         if move.ratio == 1:
             finding = f"{label} is the same at {move.better:.3g} s and {move.worse:.3g} s"
         else:
             finding = f"{label} is {1 - move.ratio:.1%} lower at {move.better:.3g} s than at {move.worse:.3g} s"
-        return Decision(
-            "hold" if after == before else move.action,
-            f"{change}: replaying the last {jobs} jobs at {self.switch_cost:.2g} s a switch, {finding}",
-        )
+        return f"{change}: replaying {jobs} jobs at {self.switch_cost:.2g} s a switch, {finding}"
 
     def state(self) -> State:
         """Strict JSON. Unfinished jobs are left out, since their handles cannot be saved."""
