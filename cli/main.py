@@ -24,12 +24,12 @@ def trimtab() -> None:
 @trimtab.command()
 @click.option("--trace", type=file_path, metavar="FILE", help="Take arrivals and sizes from an SWF job log.")
 @click.option("--jobs", type=click.IntRange(10, 1000), default=220, show_default=True, help="Jobs in each run.")
-@click.option("--seed", type=click.IntRange(min=0), help="Repeat a generated workload.  [default: a new one]")
+@click.option("--seed", type=click.IntRange(min=0), default=1, show_default=True, help="Which workload to generate.")
 @click.option(
     "--metrics-listen", metavar="HOST:PORT", help="[default: 127.0.0.1:9478, or a free port if that is taken]"
 )
 @json_option
-def demo(trace: Path | None, jobs: int, seed: int | None, metrics_listen: str | None, as_json: bool) -> None:
+def demo(trace: Path | None, jobs: int, seed: int, metrics_listen: str | None, as_json: bool) -> None:
     """Tune a pool of real processes, with no set-up."""
     from trimtab.cli.demo.command import run_demo
 

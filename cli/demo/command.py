@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import secrets
 import signal
 from pathlib import Path
 from typing import Any
@@ -33,16 +32,15 @@ QUANTA = {
 }
 
 
-def run_demo(trace: Path | None, jobs: int, seed: int | None, metrics_listen: str | None, as_json: bool) -> None:
+def run_demo(trace: Path | None, jobs: int, seed: int, metrics_listen: str | None, as_json: bool) -> None:
     if metrics_listen is not None:
         try:
             split_address(metrics_listen)
         except ValueError as error:
             raise InputError(f"--metrics-listen: {error}") from None
     if trace:
-        pattern, seed, source = demo_jobs.from_log(trace, jobs), None, f"the start of {trace.name}, scaled in time"
+        pattern, source = demo_jobs.from_log(trace, jobs), f"the start of {trace.name}, scaled in time"
     else:
-        seed = secrets.randbelow(100_000) if seed is None else seed
         pattern, source = demo_jobs.generated(jobs, seed), f"a heavy-tailed workload that changes midway (seed {seed})"
     workload = demo_jobs.in_real_time(pattern, demo_jobs.start_up_seconds())
     display = Display()
@@ -50,7 +48,7 @@ def run_demo(trace: Path | None, jobs: int, seed: int | None, metrics_listen: st
     allow_many_open_files()
     try:
         with core_for_jobs() as core, display.showing_decisions():
-            result = {"seed": seed, **asyncio.run(_compare(workload, core, metrics_listen, display))}
+            result = asyncio.run(_compare(workload, core, metrics_listen, display))
     except asyncio.CancelledError:
         raise click.Abort from None
     except ExceptionGroup as errors:

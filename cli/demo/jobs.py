@@ -16,7 +16,7 @@ from trimtab.text import InputError
 
 SECONDS_PER_JOB = 0.075  # of a run's length, so that four runs of the default size fit in 90 s
 LOAD = 0.75
-SIGMA = 2.0
+SIGMA = 2.3
 LATER_OVER_EARLIER = 3.0
 BURN = "import posix, sys, time\nend = float(sys.argv[1])\nwhile time.process_time() < end: pass\nposix._exit(0)"
 
