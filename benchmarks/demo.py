@@ -1,0 +1,28 @@
+"""`trimtab demo` on fresh seeds: real processes, one run at a time."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import median
+
+from benchmarks.figures import Figures, table
+
+RUNS = 5
+
+
+def measure(seed: int) -> Figures:
+    waits, longest = [], 0.0
+    for run in range(RUNS):
+        command = [Path(sys.executable).with_name("trimtab"), "demo", "--json", "--seed", str(seed + run)]
+        began = time.monotonic()
+        waits.append(json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["mean_wait"])
+        longest = max(longest, time.monotonic() - began)
+    titles = {"fixed": "the starting quantum", "fifo": "FIFO", "kernel": "all at once under the kernel"}
+    ratios = {title: [wait["tuned"] / wait[policy] for wait in waits] for policy, title in titles.items()}
+    rows = [[title, median(values), max(values)] for title, values in ratios.items()]
+    return {
+        "demo": f"{table(['Tuned over', 'Median', 'Worst'], rows)}\n\nThe longest demo took {longest:.0f} s.",
+        "demo-summary": f"median {rows[0][1]:.2f}, worst {rows[0][2]:.2f}",
+    }

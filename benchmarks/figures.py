@@ -1,0 +1,42 @@
+"""What the benchmarks share: running on all cores, and putting figures into the docs."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+Figures = dict[str, str]
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = ROOT / "README.md", ROOT / "docs" / "benchmarks.md"
+
+
+class Unavailable(Exception):
+    """A benchmark's input is not on this machine."""
+
+
+def on_all_cores(function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> list[T]:
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(function, *zip(*calls, strict=True)))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ([f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in line] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def publish(figures: Figures) -> None:
+    """Each figure replaces the text between `<!--NAME-->` and `<!--/-->`."""
+
+    def filled(place: re.Match[str]) -> str:
+        text = figures.get(place[1])
+        if text is None:
+            return place[0]
+        padding = "\n\n" if "\n" in text else ""
+        return f"<!--{place[1]}-->{padding}{text}{padding}<!--/-->"
+
+    for page in PAGES:
+        page.write_text(re.sub(r"<!--([\w-]+)-->.*?<!--/-->", filled, page.read_text(), flags=re.DOTALL))
