@@ -18,6 +18,7 @@ WILD = 16.0  # times the mean square
 PRESUMED_SHARE = 0.65  # of a plausible floor: being wrong either way then costs about the same
 PLAUSIBLE_OVER_SEEN = 12.0
 PLAUSIBLE_OVER_MEAN_JOB = 0.12
+ALWAYS_PLAUSIBLE_OVER_MEAN_JOB = 0.015
 WORTH_PROBING = 0.25  # room for hidden cost, over the cost that is seen
 
 
@@ -76,7 +77,7 @@ class Trim:
             self._learn_from_pair()
         self.jobs, self.lengths, self.sensitivity = [0.0, 0.0], [0.0, 0.0], 0.0
         self.scale, self.second_of_pair = quantum, False
-        self.unit = seen_cost or self.room
+        self.unit = max(seen_cost, self.room / PLAUSIBLE_OVER_SEEN)
         self.side = (1 if coins.bits() & 1 else -1) if self.room > WORTH_PROBING * seen_cost else 0
 
     def _learn_from_pair(self) -> None:
@@ -102,9 +103,13 @@ class Trim:
         floor = max(0.0, 2 * self.room - sorted_sizes[min(3, len(sorted_sizes) - 1)])
         mean_size = sum(sorted_sizes) / len(sorted_sizes)
         plausible = min(PLAUSIBLE_OVER_SEEN * seen_cost, PLAUSIBLE_OVER_MEAN_JOB * mean_size)
-        estimate = PRESUMED_SHARE * (floor if floor <= plausible else plausible * (plausible / floor) ** 2)
+        presumed = floor if floor <= plausible else plausible * (plausible / floor) ** 2
+        # However cheap switches look, stay far enough from the cliff for the probes to learn the truth.
+        estimate = PRESUMED_SHARE * max(presumed, min(floor, ALWAYS_PLAUSIBLE_OVER_MEAN_JOB * mean_size) - seen_cost)
         if self.pairs >= LEAST_PAIRS and self.unit and self.xx and self.room:
             noise = max(0.0, self.yy - self.xy**2 / self.xx) / (self.pairs - 1)
-            measured, margin = self.xy / self.xx, STANDARD_ERRORS * math.sqrt(noise / self.xx)
-            estimate = min(max(estimate, (measured - margin) * self.unit), (measured + margin) * self.unit)
+            gap = self.xy / self.xx * self.unit - estimate
+            margin = STANDARD_ERRORS * math.sqrt(noise / self.xx) * self.unit
+            if abs(gap) > margin:
+                estimate += gap - margin * margin / gap  # nearly all of the gap, once it is well past doubt
         self.hidden_cost = min(max(estimate, 0.0), self.room)

@@ -27,6 +27,7 @@ SAFE_SWITCHING_SHARE = 0.1
 SILENT_QUANTA = 20  # a crowded server that is silent for this long is not really crowded
 # A replay stops at the latest arrival, but the time spent switching goes on to delay later jobs.
 CARRIED_OVER = 1.3
+PAST_LONGEST_JOB = 2.0  # far enough that no probe cuts it just short of its end
 LONGEST_SECONDS = 1e15
 
 
@@ -248,13 +249,13 @@ class QuantumTuner:
         def loss_at(quantum: float) -> float:
             return self._objective.loss(replay.waits(arrivals, sizes, quantum, cost, history.slots), sizes)
 
-        # A quantum under the switch cost is never right, and all those over the longest job are alike.
+        # A quantum under the switch cost is never right, and all those well over the longest job are alike.
         low = min(max(self._safe_quantum(), cost), self._high)
-        high = min(max(*sizes, low), self._high)
+        high = min(max(PAST_LONGEST_JOB * max(sizes), low), self._high)
         move = self._search.step(loss_at, low, high, self._coins)
         reason = self._explain(move, before, len(sizes))
         if before > high:
-            reason += f"; no job needed more than {high:.3g} s"
+            reason += f"; no job needed more than {max(sizes):.3g} s"
         elif before < low:
             reason += f"; under {low:.3g} s, switching would take too much of the time"
         return Decision("hold" if self.estimate == before else move.action, reason)
