@@ -14,7 +14,6 @@ Lengths are in coordinates. The constants were chosen by search over random bowl
 import math
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
 
 FIRST_PROBE = 0.04
 NARROWEST_PROBE = 0.0035
@@ -28,7 +27,9 @@ FIRST_DOUBT = 3.2
 WARM_UP_PAIRS = 4
 CLIP = 2.4  # in standard deviations of a slope
 LEVEL_SHIFT = 9.0  # in standard deviations of the level
-ODD_PAIRS_TO_RESTART = 4
+QUIET = 100.0  # times less variance than expected
+LOUD_PAIRS_TO_RESTART = 4
+QUIET_PAIRS_TO_RESTART = 8
 TINY = 1e-30
 
 
@@ -41,21 +42,7 @@ class Finding(Enum):
     RESTART = "restart"
 
 
-class Pair(NamedTuple):
-    """Two measured probes, at a midpoint plus and minus a half-span."""
-
-    plus: float
-    minus: float
-    span2: float  # the half-span's squared length
-    off_centre2: float  # the squared distance from the midpoint to the estimate: not 0 at a bound or a whole number
-    off_centre_along: float  # that offset, dotted with the half-span
-    earlier_slopes_along: float  # the fading memory of standardised slopes, dotted with the half-span
-
-
-class Step(NamedTuple):
-    finding: Finding
-    move: float = 0.0  # in half-spans
-    remember: float = 0.0  # in half-spans, to add to the memory of slopes
+Step = tuple[Finding, float, float]
 
 
 @dataclass(slots=True)
@@ -74,6 +61,7 @@ class Gains:
     pairs_in_cycle: int = 0
     error_left: float = 1.0  # the share of the error that this cycle's steps leave
     floor_level: float = 0.0  # the loss expected at the estimate
+    last_mean: float = 0.0
     last_span2: float = 0.0
     last_move2: float = 0.0
     odd_pairs: int = 0  # in a row: above 0 if far too loud for the calibration, below 0 if far too quiet
@@ -89,17 +77,25 @@ class Gains:
             width = NARROWEST_PROBE if width < NARROWEST_PROBE else WIDEST_PROBE if width > WIDEST_PROBE else width
         return width * DITHER if wide else width / DITHER
 
-    def step(self, pair: Pair) -> Step:
-        plus, minus, span2, off_centre2, off_centre_along, earlier = pair
+    def step(
+        self, plus: float, minus: float, span2: float, off_centre2: float, off_centre_along: float, earlier: float
+    ) -> Step:
+        """From the losses at a midpoint plus and minus a half-span, whose squared length is `span2`.
+
+        At a bound or a whole number the estimate is off that midpoint: `off_centre2` is the offset squared, and
+        `off_centre_along` the offset dotted with the half-span. `earlier` is the memory of slopes, dotted likewise.
+        Returns the finding, then the move and what to add to that memory, both in half-spans.
+        """
         if not self.pairs:
             if plus == minus:
                 self.flat_pairs = min(self.flat_pairs + 1, 8)
-                return Step(Finding.FLAT)
+                return Finding.FLAT, 0.0, 0.0
             self._begin(plus, minus, span2)
         half_gap, mean = (plus / 2 - minus / 2) / self.unit, (plus / 2 + minus / 2) / self.unit
         if not abs(half_gap) + abs(mean) < 1e60:
             return self._odd(loud=True)
         surprise = rise = 0.0
+        change, self.last_mean = mean - self.last_mean, mean
         if self.pairs:
             surprise = mean - self.floor_level - self.curvature * (span2 + off_centre2) / 2
             mean, rise = self._learn_from_level(mean, surprise, half_gap, span2)
@@ -110,10 +106,13 @@ class Gains:
         expected = noise + stiffness * self.error
         if gap * gap > 1000 * expected and gap * gap > 9 * stiffness * self.size:
             return self._odd(loud=True)  # no setting within bounds is so far from the best
-        if half_gap * half_gap + surprise * surprise >= noise / 1000:
+        loudness = QUIET * (half_gap * half_gap + change * change)
+        if loudness >= expected:
             self.odd_pairs = 0
-        elif (quiet := self._odd(loud=False)).finding is Finding.RESTART:
-            return quiet
+        elif loudness < noise or abs(span2 - self.last_span2) > span2 / 2:  # at the very best, like probes are quiet
+            quiet = self._odd(loud=False)
+            if quiet[0] is Finding.RESTART:
+                return quiet
 
         # Only a rise in both probes' losses can vouch for an unusually steep slope.
         finding, limit = Finding.ORDINARY, CLIP * math.sqrt(expected)
@@ -142,7 +141,7 @@ class Gains:
         self.last_span2 = span2
         self.last_move2 = move2 * (1 - 4.3 * noise / (gap * gap)) if gap * gap > 4.3 * noise else 0.0
         self._end_pair(trust)
-        return Step(finding, move, remember)
+        return finding, move, remember
 
     def _begin(self, plus: float, minus: float, span2: float) -> None:
         self.unit = max(abs(plus / 2 - minus / 2), 1e-300)
@@ -153,10 +152,10 @@ class Gains:
     def _odd(self, loud: bool) -> Step:
         """A few such pairs are wild. A run of them means that the loss has a new scale."""
         self.odd_pairs = max(self.odd_pairs, 0) + 1 if loud else min(self.odd_pairs, 0) - 1
-        if abs(self.odd_pairs) < ODD_PAIRS_TO_RESTART:
-            return Step(Finding.WILD)
+        if -QUIET_PAIRS_TO_RESTART < self.odd_pairs < LOUD_PAIRS_TO_RESTART:
+            return Finding.WILD, 0.0, 0.0
         self.pairs = self.odd_pairs = 0
-        return Step(Finding.RESTART)
+        return Finding.RESTART, 0.0, 0.0
 
     def _learn_from_level(self, mean: float, surprise: float, half_gap: float, span2: float) -> tuple[float, float]:
         """Update the curvature. Returns the pair's believable mean, and how far both its losses jumped up."""

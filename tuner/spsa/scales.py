@@ -36,7 +36,7 @@ class Scales:
         net, gross = np.bincount(self._knob_of, self._mean_move**2), np.bincount(self._knob_of, self._mean_square)
         straightness = (net / (gross + 1e-30))[self._knob_of]
         logs = RETURN * np.log(self.values) + GROWTH * np.maximum(straightness - STRAIGHT, 0)
-        self.values = np.exp(logs - logs.sum() / len(logs)).clip(1 / WIDEST, WIDEST)
+        self.values = np.minimum(np.maximum(np.exp(logs - sum(logs.tolist()) / len(logs)), 1 / WIDEST), WIDEST)
 
     def state(self) -> State:
         vectors = self.values, self._last, self._mean_move, self._mean_square

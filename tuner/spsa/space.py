@@ -29,14 +29,15 @@ class Space:
         self._whole = [(self.parts[name].start, knob) for name, knob in ranges.items() if knob.integer]
         self.is_box = not (self._shares or self._whole)
         self._zeros, self._ones = np.zeros(self.size), np.ones(self.size)
-        # Linear ranges are decoded together; the rest are then filled in one by one.
-        linear = {name: knob for name, knob in ranges.items() if not (knob.log or knob.integer)}
-        self._others = [(name, self.parts[name], knob) for name, knob in knobs.items() if name not in linear]
         self._names = [name for name, part in self.parts.items() for _ in range(part.start, part.stop)]
-        self._lows = np.array([linear[name].low if name in linear else 0.0 for name in self._names])
-        self._highs = np.array([linear[name].high if name in linear else 1.0 for name in self._names])
-        self._spans = self._highs - self._lows
-        self._may_round_past_high = bool((self._lows + self._spans > self._highs).any())
+        # Plain ranges, which cannot round past their bound, are decoded in one pass; the rest then one by one.
+        plain = {
+            name: (knob.low, knob.high - knob.low)
+            for name, knob in ranges.items()
+            if not (knob.log or knob.integer) and knob.low + (knob.high - knob.low) <= knob.high
+        }
+        self._lines = [(index, name, *plain.get(name, (0.0, 1.0))) for index, name in enumerate(self._names)]
+        self._others = [(name, self.parts[name], knob) for name, knob in knobs.items() if name not in plain]
 
     def nearest(self, point: Vector) -> Vector:
         """The nearest point within all bounds."""
@@ -55,10 +56,10 @@ class Space:
 
     def values(self, point: Vector) -> Values:
         """The settings at a point within bounds."""
-        linear = self._lows + point * self._spans
-        if self._may_round_past_high:
-            linear = np.minimum(linear, self._highs)
-        values: Values = dict(zip(self._names, linear.tolist(), strict=False))
+        coordinates = point.tolist()
+        values: Values = {}
+        for index, name, low, span in self._lines:
+            values[name] = low + coordinates[index] * span
         for name, part, knob in self._others:
             values[name] = knob._setting(values[name]) if isinstance(knob, Range) else knob._setting(point[part])
         return values

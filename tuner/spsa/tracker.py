@@ -16,12 +16,13 @@ from trimtab.coins import Coins
 from trimtab.knobs import Vector
 from trimtab.saved import State, fields_of, load_fields, numbers
 from trimtab.spsa.directions import Directions
-from trimtab.spsa.gains import LARGEST_STEP, Finding, Gains, Pair
+from trimtab.spsa.gains import LARGEST_STEP, Finding, Gains
 from trimtab.spsa.scales import LEAST_PAIRS, Scales
 from trimtab.spsa.space import Space
 
 WIDEST_OFFSET = 0.5
 LONGEST_OVERHANG = 1.0
+FAR_PAST_ANY_BOUND = 1e3  # a longer step would only round away the sum of a split
 
 
 class Limits(NamedTuple):
@@ -42,11 +43,12 @@ class Tracker:
         self._rows = self._steps = 0
         self.probes = (space.start, space.start)
         self._half_span: Vector | None = None  # known in advance if no bound touched the probes
+        self._offset = self._slopes  # the half-span times the scales
         self._clearance = 0.0  # the estimate is at least this far from every bound
         self._rescale()
 
     def _rescale(self) -> None:
-        self._widest_scale = float(self._scales.values.max())
+        self._widest_scale = max(self._scales.values.tolist())
 
     def draw(self, narrowing: float = 1.0) -> None:
         """Choose the next two probes."""
@@ -56,9 +58,8 @@ class Tracker:
         signed = width if coins & 1 else -width
         for _ in range(self._directions.cycle):
             self._rows += 1
-            offset = self._directions.row(self._rows) * signed
-            self._half_span = offset
-            offset = offset * self._scales.values
+            self._half_span = self._directions.row(self._rows) * signed
+            self._offset = offset = self._half_span * self._scales.values
             if (reach := width * self._widest_scale) < self._clearance and reach <= widest:
                 self.probes = self.estimate + offset, self.estimate - offset
                 return
@@ -73,25 +74,28 @@ class Tracker:
         return self._space.probes(self.estimate, np.minimum(np.maximum(offset, -widest), widest))
 
     def step(self, loss_plus: float, loss_minus: float) -> Finding:
-        scales, half_span = self._scales.values, self._half_span
+        half_span, offset = self._half_span, self._offset
         off_centre2 = off_centre_along = 0.0
         if half_span is None:
-            plus, minus = self.probes
-            half_span = (plus - minus) / (2 * scales)
+            (plus, minus), scales = self.probes, self._scales.values
+            offset = (plus - minus) / 2
+            half_span = offset / scales
             off_centre = (self._theta - (plus + minus) / 2) / scales
             off_centre2, off_centre_along = float(off_centre.dot(off_centre)), float(off_centre.dot(half_span))
-        span2 = float(half_span.dot(half_span))
+            span2 = float(half_span.dot(half_span))
+        else:
+            span2 = half_span.item(0) ** 2 * len(half_span)
         if span2 < 1e-24:
             return Finding.FLAT
-        pair = Pair(loss_plus, loss_minus, span2, off_centre2, off_centre_along, float(half_span.dot(self._slopes)))
-        finding, move, remember = self._gains.step(pair)
+        earlier = float(half_span.dot(self._slopes))
+        finding, move, remember = self._gains.step(loss_plus, loss_minus, span2, off_centre2, off_centre_along, earlier)
         if finding is Finding.JUMP:
             self._slopes = half_span * remember
         else:
             self._slopes += half_span * remember
         if self._limits.step:
             return self._fixed_step(finding, loss_plus / 2 - loss_minus / 2, half_span, span2, self._limits.step)
-        self._move(half_span * move * scales, abs(move) * span2**0.5 * self._widest_scale)
+        self._move(offset * move, abs(move) * span2**0.5 * self._widest_scale)
         self._steps += 1
         if self._steps % self._look_every == 0 and not self._limits.probe:
             self._scales.look(self.estimate)
@@ -100,7 +104,8 @@ class Tracker:
 
     def _fixed_step(self, finding: Finding, half_gap: float, half_span: Vector, span2: float, alpha: float) -> Finding:
         """The paper's step as it stands. The calibration only says which pairs are wild."""
-        move = min(max(-alpha * half_gap * self._space.size / span2, -1e12), 1e12)
+        longest = FAR_PAST_ANY_BOUND / span2**0.5
+        move = min(max(-alpha * half_gap * self._space.size / span2, -longest), longest)
         too_long = move * move * span2 > LARGEST_STEP**2 * self._space.size
         if too_long and finding in (Finding.WILD, Finding.CLIPPED):
             return Finding.WILD
@@ -157,5 +162,7 @@ class Tracker:
         self._rows, self._steps = int(rows), int(steps)
         load_fields(self._gains, saved["gains"])
         self._scales.load(saved["scales"])
+        if self._half_span is not None:
+            self._offset = self._half_span * self._scales.values
         self._coins.load(saved["coins"])
         self._rescale()
