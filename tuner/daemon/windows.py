@@ -6,11 +6,13 @@ import logging
 from collections.abc import Awaitable, Mapping
 from typing import TypeVar
 
+import numpy as np
+
 from trimtab import checks
 from trimtab.daemon.adapter import Adapter, Tuning
 from trimtab.daemon.config_models import Window
 from trimtab.decision import Decision
-from trimtab.knobs import Knob, Range
+from trimtab.knobs import Knob, Range, Shares
 from trimtab.saved import State
 from trimtab.spsa.space import Values
 from trimtab.spsa.tuner import Trial, Tuner
@@ -100,4 +102,7 @@ def _starting_near(knob: Knob, learned: object) -> Knob:
     if isinstance(knob, Range) and isinstance(learned, int | float):
         knob = copy.copy(knob)
         knob.start = min(max(round(learned) if knob.integer else float(learned), knob.low), knob.high)
+    elif isinstance(knob, Shares) and isinstance(learned, dict):
+        knob = copy.copy(knob)
+        knob.start = knob._setting(knob._nearest(np.array([learned.get(n, knob.start[n]) for n in knob.names])))
     return knob
