@@ -61,11 +61,18 @@ class Scheduler:
         self.tuner, self.queue_limit = tuner, checks.count("queue_limit", queue_limit)
         self.totals = Totals()
         self.jobs = self.running = self._contenders = 0
-        self._slots = asyncio.Semaphore(tuner.slots)
-        self._crowded = asyncio.Event()
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    def _join_running_loop(self) -> None:
+        if self._loop is not asyncio.get_running_loop():
+            if self.jobs:
+                raise RuntimeError("the pool has jobs in another event loop; use it from one at a time")
+            self._loop = asyncio.get_running_loop()
+            self._slots, self._crowded = asyncio.Semaphore(self.tuner.slots), asyncio.Event()
 
     async def serve(self, member: Member) -> Times:
         """Give a job turns until it leaves. Its work is the time for which it held a slot."""
+        self._join_running_loop()
         if self.jobs >= self.queue_limit:
             self.totals.jobs["refused"] += 1
             raise PoolFull(f"the pool is full, with {self.jobs} jobs; try again later, or raise queue_limit")
@@ -73,10 +80,15 @@ class Scheduler:
         job = self.tuner.arrive()
         self.jobs += 1
         turns = asyncio.create_task(self._take_turns(member, account))
+        finished = asyncio.create_task(member.finished())
         try:
-            done = await member.finished()
+            await asyncio.wait([turns, finished], return_when=asyncio.FIRST_COMPLETED)
+            if turns.done():
+                turns.result()  # turns only end by an error, which must not leave the job waiting for ever
+            done = finished.result()
         finally:
             turns.cancel()
+            finished.cancel()
             account.end_turn()
             times = Times(time.monotonic() - arrival - account.work, account.work)
             self.jobs -= 1
