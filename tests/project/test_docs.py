@@ -1,0 +1,89 @@
+"""The examples in the README, the docs and examples/ work as they stand."""
+
+import ast
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, eventually, trimtab
+from support.daemon import POOL, scrape
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def every_block(language):
+    return [pytest.param(block, id=page.name) for page in PAGES for block in blocks(page, language)]
+
+
+def python(*arguments):
+    result = subprocess.run([sys.executable, "-W", "error", *arguments], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+    return result.stdout
+
+
+@pytest.mark.parametrize("code", every_block("python"))
+def test_python_blocks_run(code):
+    python("-c", code)
+
+
+def test_the_readmes_tuner_gets_where_it_says():
+    printed = python("-c", "import random; random.seed(1)\n" + blocks(PAGES[0], "python")[0])
+    assert ast.literal_eval(printed.splitlines()[0])["batch"] == pytest.approx(20, abs=4)
+
+
+@pytest.mark.parametrize("text", [*every_block("toml"), (ROOT / "examples/pool.toml").read_text()], ids=lambda _: "")
+def test_configs_are_valid(tmp_path, text):
+    (tmp_path / "a.toml").write_text(text)
+    assert trimtab("check", tmp_path / "a.toml").stderr == ""
+
+
+def test_the_readmes_daemon_session(daemon):
+    session = next(block for block in blocks(PAGES[0], "sh") if "trimtab submit" in block)
+    check, run, submit = (shlex.split(line)[1:] for line in session.splitlines())
+    daemon.configure(blocks(PAGES[0], "toml")[0])
+    assert trimtab(*check, cwd=daemon.folder).returncode == 0
+    assert run == ["run", daemon.config.name, "&"]
+    assert trimtab(*submit, cwd=daemon.start().folder).stdout == "hello\n"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_metric_is_documented(daemon):
+    names = {sample.name for sample in scrape(daemon.start(POOL).url) if sample.name.startswith("trimtab_")}
+    page = (ROOT / "docs/daemon.md").read_text()
+    assert {name for name in names if f"`{name.removeprefix('trimtab_')}`" not in page} == set()
+
+
+def test_embedded_pool_example():
+    finished = [line.split()[0] for line in python(ROOT / "examples/embedded_pool.py").splitlines()]
+    assert finished == ["short", "short", "long"]
+
+
+def test_adapter_example_installs_and_tunes(daemon, tmp_path):
+    subprocess.run(["cp", "-r", ROOT / "examples/file_adapter", tmp_path], check=True)
+    install = "-m", "pip", "install", "--target", tmp_path / "site", tmp_path / "file_adapter"
+    subprocess.run([sys.executable, *install], check=True, capture_output=True)
+    daemon.env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    daemon.start(f'[[loop]]\nname = "a"\nadapter = "files"\nfolder = "{tmp_path}"\nwindow = {{ seconds = 0.001 }}')
+    eventually((tmp_path / "setting.json").exists)
+
+    def act_as_the_program():
+        setting = json.loads((tmp_path / "setting.json").read_text())
+        report = {"trial": setting["trial"], "latency": (setting["batch"] - 20) ** 2}
+        (tmp_path / "draft").write_text(json.dumps(report))
+        (tmp_path / "draft").replace(tmp_path / "report.json")
+        return abs(daemon.metric("knob_estimate") - 20) <= 2
+
+    assert eventually(act_as_the_program)

@@ -1,0 +1,91 @@
+"""Properties that hold for any knobs and any losses."""
+
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import through_json
+
+from trimtab import Range, Shares, Tuner
+
+
+@st.composite
+def ranges(draw):
+    log, integer = draw(st.booleans()), draw(st.booleans())
+    numbers = st.integers(1, 1000) if integer else st.floats(1e-3, 1e3)
+    low = draw(numbers) - (0 if log else 500)
+    high = low + draw(numbers)
+    return Range(low, high, draw(st.sampled_from([low, high, None])), log=log, integer=integer)
+
+
+@st.composite
+def shares(draw):
+    weights = draw(st.lists(st.integers(1, 20), min_size=2, max_size=6))
+    legal = {f"n{index}": weight / sum(weights) for index, weight in enumerate(weights)}
+    floor = {name: share * draw(st.sampled_from([0, 0.5, 1])) for name, share in legal.items()}
+    cap = {name: min(1, share * draw(st.sampled_from([1, 1.5, 99]))) for name, share in legal.items()}
+    return Shares(list(legal), floor=floor, cap=cap)
+
+
+knob_sets = st.dictionaries(st.sampled_from("zyxwv"), ranges() | shares(), min_size=1)
+losses = st.lists(st.none() | st.floats() | st.floats(0, 1) | st.floats(0, 1), min_size=30, max_size=80)
+options = st.fixed_dictionaries(
+    {}, optional={"step": st.floats(1e-4, 10), "probe": st.floats(1e-3, 0.5), "max_step": st.floats(0.01, 1)}
+)
+
+
+def assert_legal(values, knobs):
+    assert list(values) == list(knobs)
+    for name, knob in knobs.items():
+        if isinstance(knob, Range):
+            assert type(values[name]) is (int if knob.integer else float)
+            assert knob.low <= values[name] <= knob.high
+        else:
+            assert math.fsum(values[name].values()) == pytest.approx(1, abs=1e-9)
+            assert all(knob.floor[part] <= share <= knob.cap[part] for part, share in values[name].items())
+            assert {type(share) for share in values[name].values()} == {float}
+
+
+@given(knob_sets, losses, options)
+def test_every_trial_and_estimate_is_legal(knobs, losses, options):
+    tuner = Tuner(knobs, seed=1, **options)
+    for loss in losses:
+        trial = tuner.ask()
+        assert_legal(trial.values, knobs)
+        assert tuner.tell(trial, loss).reason
+        assert_legal(tuner.estimate, knobs)
+
+
+@given(knob_sets, losses, options)
+def test_a_tuner_restored_at_every_turn_goes_on_exactly(knobs, losses, options):
+    original, copy = Tuner(knobs, seed=1, **options), Tuner(knobs, seed=1, **options)
+    for loss in losses:
+        trial, same = original.ask(), copy.ask()
+        assert (trial.id, trial.values) == (same.id, same.values)
+        copy = Tuner.restore(through_json(copy.state()))
+        assert original.tell(trial, loss) == copy.tell(same, loss)
+        copy = Tuner.restore(through_json(copy.state()))
+    assert copy.state() == original.state()
+
+
+@given(ranges().filter(lambda knob: knob.integer), st.lists(st.floats(0, 1), min_size=20, max_size=40))
+def test_whole_number_probes_always_differ(knob, losses):
+    tuner = Tuner({"n": knob}, seed=1)
+    for loss in losses:
+        tuner.tell(first := tuner.ask(), loss)
+        tuner.tell(second := tuner.ask(), 1 - loss)
+        assert first.values != second.values
+
+
+@given(losses, st.floats(0.005, 0.2))
+def test_max_step_caps_steps_and_probes(losses, limit):
+    def fractions(values):
+        return [values["x"] / 10, *values["split"].values()]
+
+    tuner = Tuner({"x": Range(0, 10), "split": Shares(["a", "b", "c"])}, seed=1, max_step=limit)
+    for loss in losses:
+        before, trial = fractions(tuner.estimate), tuner.ask()
+        tuner.tell(trial, loss)
+        assert fractions(trial.values) == pytest.approx(before, abs=limit + 1e-9)
+        assert fractions(tuner.estimate) == pytest.approx(before, abs=limit + 1e-9)
