@@ -56,6 +56,12 @@ class History:
         self._epoch += 1
         self.backlog = 0
 
+    def forget_finished(self, but: int) -> None:
+        """All but the latest to have arrived."""
+        finished = [record for record in self._records if not self._is_queued(record)]
+        forgotten = {id(record) for record in finished[:-but]}
+        self._records = deque((record for record in self._records if id(record) not in forgotten), REMEMBERED_JOBS)
+
     def never_queued(self, record: Record) -> bool:
         return record.epoch == self._epoch and record.arrival > self._last_crowded
 

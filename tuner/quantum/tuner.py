@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,10 +17,13 @@ from trimtab.quantum.objective import Objective
 from trimtab.quantum.search import Move, Search
 from trimtab.quantum.switch_cost import SwitchCost
 from trimtab.quantum.trim import Trim
+from trimtab.readings import Reading, knob_readings
 from trimtab.saved import State, envelope, fields_of, load_fields, opening
 
 LEAST_FINISHED_JOBS = 6
 MOST_JOBS_PER_DECISION = 96
+EVENTS_IN_A_LONG_CALM = 5000
+JOBS_KEPT_AFTER_JUMP = 8
 GUARD_BACKLOG_PER_SLOT = 8
 GUARD_SWITCHING_SHARE = 0.2
 SAFE_SWITCHING_SHARE = 0.1
@@ -161,9 +164,15 @@ class QuantumTuner:
                     self._switch_cost.unqueued_job_waited(history.now - record.arrival - size)
             history.leave(record, size if finished else size or None)
             if finished and size is not None and self._sizes.jumped(size):
-                self._search.steps = self._progress.events = self._progress.events_at_decision = 0
+                self._hurry()
             decision = self._after_event()
         self._announce(decision)
+
+    def _hurry(self) -> None:
+        # After a long calm the old jobs are history. Where sizes jump often, they are likely to be back.
+        if self._progress.events >= EVENTS_IN_A_LONG_CALM:
+            self._history.forget_finished(but=JOBS_KEPT_AFTER_JUMP)
+        self._search.steps = self._progress.events = self._progress.events_at_decision = 0
 
     def _duration(self, name: str, value: float | None) -> float | None:
         seconds = checks.measurement(name, value)
@@ -268,6 +277,9 @@ class QuantumTuner:
         else:
             finding = f"{label} is {1 - move.ratio:.1%} lower at {move.better:.3g} s than at {move.worse:.3g} s"
         return f"{change}: replaying {jobs} jobs at {self.switch_cost:.2g} s a switch, {finding}"
+
+    def _readings(self) -> Iterable[Reading]:
+        return knob_readings({"quantum": self._live}, {"quantum": self.estimate})
 
     def state(self) -> State:
         """Strict JSON. Unfinished jobs are left out, since their handles cannot be saved."""

@@ -82,3 +82,10 @@ def test_no_call_replays_more_than_a_bounded_number_of_slices(monkeypatch):
             job.done(1e6 if index % 10 == 1 else 0.5)
         most = max(most, pushes[0])
     assert 0 < most < 500_000
+
+
+def test_after_a_long_calm_the_old_jobs_do_not_hold_the_quantum_up():
+    first, second = jobs(4000, seed=20), jobs(150, seed=21, mean_work=0.03)
+    later = Workload([arrival + 500 for arrival in second.arrivals], second.sizes)
+    tuner, _ = tuned(first.then(later), 1, lambda time: COST * (0.03 if time > first.arrivals[-1] else 1))
+    assert tuner.estimate < 0.08
