@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 from trimtab.lazy import exports
 
 if TYPE_CHECKING:
+    from trimtab.batch.splitter import BatchSplitter
     from trimtab.decision import Decision
     from trimtab.knobs import Range, Shares
     from trimtab.quantum.tuner import Job, QuantumTuner
     from trimtab.saved import StateError
+    from trimtab.split.splitter import Splitter, Ticket
     from trimtab.spsa.tuner import Trial, Tuner
 else:
     __getattr__, __dir__ = exports(
@@ -18,8 +20,22 @@ else:
             "trimtab.knobs": ["Range", "Shares"],
             "trimtab.quantum.tuner": ["Job", "QuantumTuner"],
             "trimtab.saved": ["StateError"],
+            "trimtab.batch.splitter": ["BatchSplitter"],
+            "trimtab.split.splitter": ["Splitter", "Ticket"],
             "trimtab.spsa.tuner": ["Trial", "Tuner"],
         },
     )
 
-__all__ = ["Decision", "Job", "QuantumTuner", "Range", "Shares", "StateError", "Trial", "Tuner"]
+__all__ = [
+    "BatchSplitter",
+    "Decision",
+    "Job",
+    "QuantumTuner",
+    "Range",
+    "Shares",
+    "Splitter",
+    "StateError",
+    "Ticket",
+    "Trial",
+    "Tuner",
+]

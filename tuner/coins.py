@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 class Coins:
@@ -15,6 +16,9 @@ class Coins:
 
     def uniform(self) -> float:
         return (self.bits() >> 11) / 2**53
+
+    def signs(self, count: int) -> NDArray[np.float64]:
+        return np.where(self._generator.random_raw(count) >> np.uint64(63), 1.0, -1.0)
 
     def state(self) -> dict[str, str]:
         # As text, because most JSON readers round 128-bit numbers.

@@ -17,12 +17,13 @@ from trimtab.adapters.pool.scheduler import (
     PoolFull,
     Scheduler,
 )
-from trimtab.daemon.adapter import Reading, Tuning
+from trimtab.daemon.adapter import Tuning
 from trimtab.daemon.config_models import LoopConfig, Section
 from trimtab.daemon.wire import Connection, Message
 from trimtab.decision import Decision
 from trimtab.quantum.objective import Objective
 from trimtab.quantum.tuner import QuantumTuner
+from trimtab.readings import Reading
 from trimtab.saved import State
 from trimtab.spsa.space import Values
 
@@ -64,7 +65,6 @@ class PoolAdapter(Tuning):
         self._config = config
         self._decisions: asyncio.Queue[Decision] = asyncio.Queue(UNLOGGED_DECISIONS)
         self._scheduler = Scheduler(self._new_tuner(), config.queue_limit)
-        self._cpu_seconds = 0.0
 
     def _new_tuner(self) -> QuantumTuner:
         config, window = self._config, self._config.window
@@ -108,16 +108,7 @@ class PoolAdapter(Tuning):
             await self._scheduler.serve(job)
         except PoolFull as error:
             connection.send(error=str(error))
-        self._cpu_seconds += job.cpu_seconds
+        self._scheduler.totals.cpu += job.cpu_seconds
 
     def readings(self) -> Iterator[Reading]:
-        scheduler, totals = self._scheduler, self._scheduler.totals
-        for state, jobs in ("running", scheduler.running), ("waiting", max(0, scheduler.jobs - scheduler.running)):
-            yield Reading("pool_jobs", "Jobs in the pool.", jobs, {"state": state})
-        for outcome, jobs in totals.jobs.items():
-            yield Reading("pool_ended_jobs_total", "Jobs that left or were refused.", jobs, {"outcome": outcome})
-        yield Reading("pool_wait_seconds_total", "Time that finished jobs spent without a slot.", totals.wait)
-        yield Reading("pool_work_seconds_total", "Time that finished jobs held a slot.", totals.work)
-        yield Reading("pool_cpu_seconds_total", "CPU time of finished jobs.", self._cpu_seconds)
-        yield Reading("pool_preemptions_total", "Turns that ended with the job unfinished.", totals.preemptions)
-        yield Reading("pool_switch_cost_seconds", "The estimated cost of one switch.", scheduler.tuner.switch_cost)
+        return self._scheduler.readings()

@@ -12,6 +12,7 @@ from typing import IO, Any
 from trimtab.adapters.pool.process import JobProcess
 from trimtab.adapters.pool.scheduler import DEFAULT_HIGH, DEFAULT_LOW, DEFAULT_QUEUE_LIMIT, DEFAULT_START, Scheduler
 from trimtab.quantum.tuner import QuantumTuner
+from trimtab.readings import Reading
 
 Stream = IO[Any] | int | None
 
@@ -45,6 +46,9 @@ class Pool:
     def tuner(self) -> QuantumTuner:
         return self._scheduler.tuner
 
+    def _readings(self) -> list[Reading]:
+        return [*self.tuner._readings(), *self._scheduler.readings()]
+
     async def run(
         self,
         command: Sequence[str | os.PathLike[str]],
@@ -74,6 +78,7 @@ class Pool:
                 wait, work = await self._scheduler.serve(_LocalJob(process))
             finally:
                 await process.terminate()
+            self._scheduler.totals.cpu += process.cpu_seconds
             output, errors = [_whole(file) for file in captured] or (None, None)
         return JobResult(process.ended.result(), wait, work, process.cpu_seconds, output, errors)
 

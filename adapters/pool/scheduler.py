@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 from trimtab import checks
 from trimtab.quantum.tuner import QuantumTuner
+from trimtab.readings import Reading
 
 DEFAULT_QUEUE_LIMIT = 1000
 DEFAULT_LOW, DEFAULT_HIGH, DEFAULT_START = 0.005, 5.0, 0.05
@@ -41,6 +42,7 @@ class Totals:
     jobs: dict[str, int] = field(default_factory=lambda: {"done": 0, "cancelled": 0, "refused": 0})
     wait: float = 0.0
     work: float = 0.0
+    cpu: float = 0.0
     preemptions: int = 0
 
 
@@ -140,6 +142,18 @@ class Scheduler:
             boundary = time.monotonic()
             await self._crowded.wait()
             await asyncio.sleep((boundary - time.monotonic()) % self.tuner.quantum)
+
+    def readings(self) -> Iterator[Reading]:
+        totals = self.totals
+        for state, jobs in ("running", self.running), ("waiting", max(0, self.jobs - self.running)):
+            yield Reading("pool_jobs", "Jobs in the pool.", jobs, {"state": state})
+        for outcome, jobs in totals.jobs.items():
+            yield Reading("pool_ended_jobs_total", "Jobs that left or were refused.", jobs, {"outcome": outcome})
+        yield Reading("pool_wait_seconds_total", "Time that finished jobs spent without a slot.", totals.wait)
+        yield Reading("pool_work_seconds_total", "Time that finished jobs held a slot.", totals.work)
+        yield Reading("pool_cpu_seconds_total", "CPU time of finished jobs.", totals.cpu)
+        yield Reading("pool_preemptions_total", "Turns that ended with the job unfinished.", totals.preemptions)
+        yield Reading("pool_switch_cost_seconds", "The estimated cost of one switch.", self.tuner.switch_cost)
 
     @contextmanager
     def _contending(self) -> Iterator[None]:

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from trimtab.daemon.config_models import LoopConfig
 from trimtab.daemon.wire import Connection, Message
 from trimtab.decision import Decision
 from trimtab.knobs import Knob
+from trimtab.readings import Reading
 from trimtab.saved import State
 from trimtab.spsa.space import Values
 from trimtab.spsa.tuner import Trial
@@ -39,15 +40,6 @@ class Adapter(ABC):
     @abstractmethod
     async def collect(self, trial: Trial) -> Iterable[float | None]:
         """The losses measured under this trial since the last call. Return at once, with none if there are none."""
-
-
-class Reading(NamedTuple):
-    """A metric of one kind of loop. A name that ends in `_total` is a counter."""
-
-    name: str
-    help: str
-    value: float
-    labels: Mapping[str, str] = {}
 
 
 class Tuning(ABC):

@@ -44,7 +44,7 @@ def validated(table: dict[str, Any], path: Path, adapters: Mapping[str, AdapterC
     entries = table.get("loop") or []
     if not entries:
         found.append("there is nothing to tune; add a [[loop]] with a name and an adapter")
-    loops = _loops(entries[:MOST_LOOPS], adapters, found) if isinstance(entries, list) else []
+    loops = _loops(entries[:MOST_LOOPS], adapters, path, found) if isinstance(entries, list) else []
     if found:
         raise InputError("\n".join(f"{path}: {problem}" for problem in found[:MOST_PROBLEMS_SHOWN]))
     return Config(
@@ -56,7 +56,9 @@ def validated(table: dict[str, Any], path: Path, adapters: Mapping[str, AdapterC
     )
 
 
-def _loops(entries: list[Any], adapters: Mapping[str, AdapterClass], found: list[str]) -> list[ConfiguredLoop]:
+def _loops(
+    entries: list[Any], adapters: Mapping[str, AdapterClass], path: Path, found: list[str]
+) -> list[ConfiguredLoop]:
     loops, names = [], set()
     for position, entry in enumerate(entries, 1):
         if not isinstance(entry, dict):
@@ -68,7 +70,9 @@ def _loops(entries: list[Any], adapters: Mapping[str, AdapterClass], found: list
         names.add(label)
         try:
             adapter_class = _adapter_class(entry.get("adapter"), adapters)
-            loops.append(ConfiguredLoop(adapter_class, adapter_class.Config.model_validate(entry)))
+            loops.append(
+                ConfiguredLoop(adapter_class, adapter_class.Config.model_validate(entry, context={"path": path}))
+            )
         except InputError as error:
             found.append(f"{label}: adapter: {error}")
         except ValidationError as error:

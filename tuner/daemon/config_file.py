@@ -44,17 +44,17 @@ def _syntax_hint(text: str, message: str) -> str:
 
 def state_folder(config_path: Path, state_dir: str | None) -> Path:
     config_path = config_path.absolute()
-    return config_path.with_suffix(".state") if state_dir is None else _beside(config_path, state_dir)
+    return config_path.with_suffix(".state") if state_dir is None else beside(config_path, state_dir)
 
 
 def control_socket_path(config_path: Path, state_dir: str | None, control_socket: str | None) -> Path:
     if control_socket is None:
         return state_folder(config_path, state_dir) / "control.sock"
-    return _beside(config_path.absolute(), control_socket)
+    return beside(config_path, control_socket)
 
 
-def _beside(config_path: Path, path: str) -> Path:
+def beside(config_path: Path, path: str) -> Path:
     try:
-        return config_path.parent / Path(path).expanduser()
+        return config_path.absolute().parent / Path(path).expanduser()
     except RuntimeError:
         raise InputError(f"{config_path}: {path} starts with the home of a user who does not exist") from None

@@ -38,11 +38,11 @@ class LoopConfig(Section):
         return name
 
 
-def split_address(address: str) -> tuple[str, int]:
+def split_address(address: str, example: str = DEFAULT_METRICS_LISTEN) -> tuple[str, int]:
     """A missing host means loopback."""
     parts = re.fullmatch(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9.-]*)):)?([0-9]{1,5})", address)
     if not parts or int(parts[3]) > 65535:
-        raise ValueError(f'write it as "HOST:PORT" with a port up to 65535, such as "{DEFAULT_METRICS_LISTEN}"')
+        raise ValueError(f'write it as "HOST:PORT" with a port up to 65535, such as "{example}"')
     return parts[1] or parts[2] or "127.0.0.1", int(parts[3])
 
 

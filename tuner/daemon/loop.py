@@ -11,6 +11,7 @@ from trimtab.daemon.config import ConfiguredLoop
 from trimtab.daemon.store import StateFile
 from trimtab.daemon.windows import WindowedTuning
 from trimtab.saved import State
+from trimtab.text import InputError
 
 log = logging.getLogger("trimtab")
 
@@ -103,4 +104,5 @@ class Loop:
 
 
 def _one_line(error: Exception) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())
+    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return " ".join(text.split())

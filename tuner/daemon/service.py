@@ -10,7 +10,7 @@ from typing import NamedTuple
 from trimtab.daemon.config import Config, ConfiguredLoop
 from trimtab.daemon.control import serving_control
 from trimtab.daemon.loop import Loop
-from trimtab.daemon.metrics import serving_metrics
+from trimtab.daemon.metrics import registry_of, serving_metrics
 from trimtab.daemon.store import locked
 from trimtab.text import InputError
 
@@ -30,7 +30,7 @@ async def running(config: Config) -> AsyncIterator[Daemon]:
         # One thread, so that saves land in order and a slow disk stalls no loop.
         disk = stack.enter_context(ThreadPoolExecutor(1, "trimtab-save"))
         loops = [_resumed(configured, config, disk) for configured in config.loops]
-        metrics_url = stack.enter_context(serving_metrics(config.metrics_address, loops))
+        metrics_url = stack.enter_context(serving_metrics(config.metrics_address, registry_of(loops)))
         tunings = {loop.name: loop.tuning for loop in loops}
         control = await stack.enter_async_context(AsyncExitStack())
         await control.enter_async_context(serving_control(config.control_socket, config.control_group, tunings))

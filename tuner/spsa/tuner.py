@@ -1,13 +1,14 @@
 """`Tuner`: SPSA behind ask and tell."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
 from trimtab import checks
 from trimtab.decision import Decision
 from trimtab.knobs import Knob, described
+from trimtab.readings import Reading, knob_readings
 from trimtab.saved import State, envelope, fields_of, load_fields, opening
 from trimtab.spsa.gains import Finding
 from trimtab.spsa.space import Space, Values
@@ -159,6 +160,10 @@ class Tuner:
                 f"{space.largest_change(before, after)}: the probes gave losses of {first:.5g} and {second:.5g}{remark}"
             ),
         )
+
+    def _readings(self) -> Iterable[Reading]:
+        trial, estimate = self._trial, self.estimate
+        return knob_readings(trial.values if trial else estimate, estimate)
 
     def state(self) -> State:
         """Everything the tuner knows, as strict JSON."""

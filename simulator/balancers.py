@@ -1,0 +1,94 @@
+"""The usual balancers, as baselines."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+
+from trimtab.coins import Coins
+
+
+class _Ticket:
+    def __init__(self, node: str, on_done: Callable[[], None]) -> None:
+        self.node, self._on_done = node, on_done
+
+    def done(self, ok: bool = True) -> None:
+        self._on_done()
+
+
+class LeastConnections:
+    """Ties go to the node that was picked longest ago."""
+
+    def __init__(self, nodes: Iterable[str]) -> None:
+        self._in_flight = dict.fromkeys(nodes, 0)
+
+    def _choice(self) -> str:
+        return min(self._in_flight, key=self._in_flight.__getitem__)
+
+    def pick(self) -> _Ticket:
+        node = self._choice()
+        self._in_flight[node] = self._in_flight.pop(node) + 1
+        return _Ticket(node, self._closer(node))
+
+    def _closer(self, node: str) -> Callable[[], None]:
+        def close() -> None:
+            self._in_flight[node] -= 1
+
+        return close
+
+
+class TwoChoices(LeastConnections):
+    """The less loaded of two nodes drawn at random."""
+
+    def __init__(self, nodes: Iterable[str], seed: int) -> None:
+        super().__init__(nodes)
+        self._nodes, self._coins = list(self._in_flight), Coins(seed)
+
+    def _load(self, node: str) -> float:
+        return self._in_flight[node]
+
+    def _choice(self) -> str:
+        count = len(self._nodes)
+        one = self._coins.bits() % count
+        other = (one + 1 + self._coins.bits() % max(count - 1, 1)) % count
+        return min(self._nodes[one], self._nodes[other], key=self._load)
+
+
+class PeakEwma(TwoChoices):
+    """Two choices by requests in flight times a latency that jumps up at once and decays over `decay` seconds."""
+
+    def __init__(self, nodes: Iterable[str], seed: int, decay: float, clock: Callable[[], float]) -> None:
+        super().__init__(nodes, seed)
+        self._decay, self._clock = decay, clock
+        self._latency = dict.fromkeys(self._nodes, (0.0, 0.0))  # and when it was measured
+
+    def _kept(self, node: str) -> float:
+        return math.exp((self._latency[node][1] - self._clock()) / self._decay)
+
+    def _load(self, node: str) -> float:
+        latency, in_flight = self._latency[node][0] * self._kept(node), self._in_flight[node]
+        return latency * (in_flight + 1) if latency or not in_flight else 1e30 * in_flight
+
+    def _closer(self, node: str) -> Callable[[], None]:
+        release, began = super()._closer(node), self._clock()
+
+        def close() -> None:
+            release()
+            old, new = self._latency[node][0], self._clock() - began
+            self._latency[node] = max(new, new + self._kept(node) * (old - new)), self._clock()
+
+        return close
+
+
+class SmoothRoundRobin:
+    """Weighted round robin that spaces each node's turns evenly. `weights` is read at each pick."""
+
+    def __init__(self, weights: Callable[[], Mapping[str, float]]) -> None:
+        self._weights = weights
+        self._credit = dict.fromkeys(weights(), 0.0)
+
+    def pick(self) -> _Ticket:
+        weights = self._weights()
+        for node, weight in weights.items():
+            self._credit[node] += weight
+        node = max(self._credit, key=self._credit.__getitem__)
+        self._credit[node] -= sum(weights.values())
+        return _Ticket(node, lambda: None)

@@ -1,0 +1,1 @@
+"""Splitting a divisible batch so that all nodes finish together."""

@@ -1,0 +1,1 @@
+"""Splitting requests over nodes, one at a time."""

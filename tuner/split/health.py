@@ -1,0 +1,50 @@
+"""Whether a node is trusted with requests. Waits here are counted in requests, so they suit any time scale.
+
+healthy --a run of failures, or a long silence--> shunned --a retry succeeds--> warming --successes--> healthy
+"""
+
+import math
+from dataclasses import dataclass
+
+FAILING, HUNG = "failing", "hung"
+SHORTEST_RUN, LONGEST_RUN = 3, 30
+CHANCE_OF_INNOCENT_RUN = 1e-4
+FIRST_RETRY_ROUNDS, LONGEST_RETRY_ROUNDS = 4.0, 64.0  # a round is one request for each node
+WARM_UP_SUCCESSES = 24
+FIRST_WARM_SHARE, LAST_WARM_SHARE = 0.125, 2.0  # of an even share
+
+
+@dataclass(slots=True)
+class Health:
+    shunned: str = ""
+    run: int = 0  # of failures
+    warming: int = 0  # successes still to come
+    retry_rounds: float = FIRST_RETRY_ROUNDS
+    # Fading counts.
+    failures: float = 0.0
+    outcomes: float = 0.0
+
+    @property
+    def warm_share(self) -> float:
+        """The most that it may be given, in even shares."""
+        if not self.warming:
+            return math.inf
+        return float(LAST_WARM_SHARE * (FIRST_WARM_SHARE / LAST_WARM_SHARE) ** (self.warming / WARM_UP_SUCCESSES))
+
+    def next_retry_rounds(self) -> float:
+        rounds, self.retry_rounds = self.retry_rounds, min(2 * self.retry_rounds, LONGEST_RETRY_ROUNDS)
+        return rounds
+
+    def forgive(self, fade: float) -> None:
+        self.failures *= fade
+        self.outcomes *= fade
+        if not self.shunned and self.retry_rounds > FIRST_RETRY_ROUNDS:
+            self.retry_rounds = max(self.retry_rounds * fade, FIRST_RETRY_ROUNDS)
+
+
+def guilty_run(usual_failure_rate: float) -> int:
+    """How many failures in a row are the node's own fault, when this share of requests fail on any node."""
+    if usual_failure_rate <= 0:
+        return SHORTEST_RUN
+    run = math.log(CHANCE_OF_INNOCENT_RUN) / math.log(min(usual_failure_rate, 0.99))
+    return min(max(math.ceil(run), SHORTEST_RUN), LONGEST_RUN)

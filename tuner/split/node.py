@@ -1,0 +1,50 @@
+"""What is known of one node right now."""
+
+import math
+
+from trimtab.split.health import Health
+
+
+class Node:
+    __slots__ = (
+        "alarm",
+        "cap",
+        "draining",
+        "failures",
+        "floor",
+        "health",
+        "in_flight",
+        "index",
+        "least_share",
+        "most_share",
+        "name",
+        "patience",
+        "preference",
+        "requests",
+        "retry_at",
+        "shunned_at",
+        "unanswered",
+        "waiting_since",
+        "watched",
+        "weight",
+    )
+
+    def __init__(self, name: str, floor: float = 0.0, cap: float = 1.0) -> None:
+        self.name, self.floor, self.cap = name, floor, cap
+        self.draining = False
+        # Kept up by whoever sends the requests.
+        self.requests = self.in_flight = 0
+        self.unanswered = 0  # requests sent since its last answer
+        self.waiting_since = 0.0  # the time of the first of them
+        # Kept up by the fleet.
+        self.index = -1  # while it is in none
+        self.health = Health()
+        self.failures = 0
+        self.watched = False  # its health would change with a success
+        self.weight = 0.0
+        self.preference = 1.0  # its weight before limits, for a picker that enforces them itself
+        self.least_share, self.most_share = floor, cap
+        self.alarm = math.inf  # so many in flight call for a review
+        self.patience = math.inf  # a request that takes longer is taken to be lost
+        self.shunned_at = -math.inf
+        self.retry_at = 0.0  # in the fleet's count of requests

@@ -1,0 +1,45 @@
+"""A fleet, for people and for metrics."""
+
+from collections.abc import Iterator
+
+from trimtab.decision import Decision
+from trimtab.readings import Reading
+from trimtab.split.curves import Curves
+from trimtab.split.node import Node
+
+LEAST_MOVE = 1e-9
+
+
+def explained(node: Node, before: float, curves: Curves, jumped: bool, overdue: bool) -> Decision:
+    name, after, base, capacity = node.name, node.weight, curves.base[node.index], curves.capacity[node.index]
+    remarks = {
+        "its speed has changed": jumped,
+        f"it is {'out of service' if node.draining else node.health.shunned}": not after,
+        "it is starting slowly": after and node.health.warming,
+        "its answers are overdue": overdue,
+        "some of its requests fail": after and node.health.failures > 1,
+    }
+
+    still = abs(after - before) < LEAST_MOVE
+
+    def reason() -> str:
+        change = f"stays {after:.1%}" if still else f"{before:.1%} -> {after:.1%}"
+        return (
+            f"{name} {change}: {''.join(f'{text}; ' for text, holds in remarks.items() if holds)}"
+            f"it answers in {base:.2g} s when it has room, and can serve about {float(f'{capacity:.2g}'):g} a second"
+        )
+
+    return Decision("jump" if jumped else "hold" if still else "step", reason)
+
+
+def node_readings(nodes: list[Node], curves: Curves) -> Iterator[Reading]:
+    for node in nodes:
+        labels = {"node": node.name}
+        yield Reading("node_requests_total", "Requests sent to the node.", node.requests, labels)
+        yield Reading("node_failures_total", "Requests that the node failed.", node.failures, labels)
+        yield Reading("node_in_flight", "Requests that the node has not answered yet.", node.in_flight, labels)
+        yield Reading("node_shunned", "1 while the node is failing or hung.", float(bool(node.health.shunned)), labels)
+        if curves.samples[node.index] >= 1:
+            base, capacity = float(curves.base[node.index]), float(curves.capacity[node.index])
+            yield Reading("node_base_latency_seconds", "The node's estimated latency when it has room.", base, labels)
+            yield Reading("node_capacity", "The estimated requests a second that it can serve.", capacity, labels)

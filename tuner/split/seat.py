@@ -1,0 +1,50 @@
+"""A node as `Splitter` holds it."""
+
+import math
+from collections import deque
+
+from trimtab.split.node import Node
+
+MOST_COHORTS = 16
+
+
+class Cohort:
+    """A node's open requests from between two reviews, which are written off together if they are never closed."""
+
+    __slots__ = ("ended", "open")
+
+    def __init__(self) -> None:
+        self.open, self.ended = 0, math.inf
+
+
+class Seat(Node):
+    """A node, with its place in the picker and its open requests."""
+
+    __slots__ = ("bias", "cap_due", "cohort", "cohorts", "credit", "entry", "floor_due", "last_pick", "limited")
+
+    def __init__(self, name: str, floor: float = 0.0, cap: float = 1.0) -> None:
+        super().__init__(name, floor, cap)
+        self.entry: Entry | None = None  # any other entry for it in the heap is stale
+        self.cohort = Cohort()
+        self.cohorts: deque[Cohort] = deque()
+        self.last_pick = 0
+        self.bias = self.cap_due = self.floor_due = 0.0
+        self.limited = False
+        self.credit = 0.5  # of the way to its next turn
+
+    def write_off_lost_requests(self, now: float) -> None:
+        cohorts = self.cohorts
+        if self.cohort.open and len(cohorts) < MOST_COHORTS and math.isfinite(now):
+            self.cohort.ended = now
+            cohorts.append(self.cohort)
+            self.cohort = Cohort()
+        for _ in range(len(cohorts)):
+            cohort = cohorts.popleft()
+            if abs(now - cohort.ended) > self.patience:
+                self.in_flight -= cohort.open
+                cohort.open = 0
+            elif cohort.open:
+                cohorts.append(cohort)
+
+
+Entry = tuple[float, int, Seat]  # in a heap

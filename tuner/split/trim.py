@@ -1,0 +1,104 @@
+"""Live SPSA on what the curves get wrong, with each node's own measurements steering its own weight.
+
+Every weight runs one window above the proposed one and one below, each node by its own coin. The extra latency that a
+node then shows, for each extra request, is what its traffic really costs at the margin. A node that costs more than
+the others loses weight.
+"""
+
+import numpy as np
+
+from trimtab.coins import Coins
+from trimtab.knobs import Vector
+from trimtab.saved import State, numbers
+from trimtab.split.curves import Flags, Indices
+
+NARROWEST_PROBE, WIDEST_PROBE = 0.05, 0.12  # in log weight
+PROBE_OVER_HEADROOM = 0.25
+WINDOW_PER_NODE = 192  # requests
+REST = 2.0  # windows; probing makes turns uneven, which has a cost of its own
+STEP = 0.1  # in probes, for a gradient of one standard deviation
+LEAK = 0.995
+WIDEST_TRIM = 0.7
+MEMORY_PAIRS = 60
+LEAST_PAIRS = 3
+WILD = 30.0  # times the typical latency
+
+
+class Trim:
+    """A round has three windows: one probe, the opposite one, and a rest in which their last requests finish."""
+
+    def __init__(self, nodes: int, power: float) -> None:
+        self._power, self._unit = power, 1.0
+        self.offsets = np.zeros(nodes)
+        self._squares = np.zeros(nodes)  # of each node's gradient
+        self._pairs = self._moved = self._extra_cost = 0.0
+        self._abandon_round()
+
+    def _abandon_round(self) -> None:
+        self._probe = np.zeros(len(self.offsets))
+        self._began: list[float] = []  # the times of this round's windows
+        self._requests = 0.0  # in the latest window
+        self._counts, self._costs = np.zeros((2, 4 * len(self.offsets)))
+
+    def keep(self, rows: list[int], new: int) -> None:
+        self.offsets, self._squares = (np.append(part[rows], np.zeros(new)) for part in (self.offsets, self._squares))
+        self._abandon_round()
+
+    def forget(self, changed: Flags) -> None:
+        self.offsets[changed] = self._squares[changed] = 0
+
+    @property
+    def probe(self) -> Vector:
+        return self._probe * (0, 1, -1, 0)[len(self._began)]
+
+    def record(self, nodes: Indices, starts: Vector, latencies: Vector) -> None:
+        """A request counts under the probe that it started under."""
+        if self._began:
+            cells = np.searchsorted(self._began, starts, side="right") * len(self.offsets) + nodes
+            self._counts += np.bincount(cells, minlength=len(self._counts))
+            costs = np.minimum(latencies / self._unit, WILD) ** self._power
+            self._costs += np.bincount(cells, costs, len(self._counts))
+
+    def advance(self, now: float, requests: float, use: Vector, typical_latency: float, coins: Coins) -> None:
+        """A node that is nearly full is probed more gently."""
+        self._requests += requests
+        size = len(self.offsets)
+        if self._requests < WINDOW_PER_NODE * size * (0.25, 1, 1, REST)[len(self._began)]:
+            return
+        if len(self._began) == 3:
+            self._step()
+            self._abandon_round()
+        if not self._began:
+            self._unit = typical_latency
+            self._probe = coins.signs(size) * np.clip(PROBE_OVER_HEADROOM * (1 - use), NARROWEST_PROBE, WIDEST_PROBE)
+        self._began.append(now)
+        self._requests = 0.0
+
+    def _step(self) -> None:
+        counts, costs = self._counts.reshape(4, -1)[1:3], self._costs.reshape(4, -1)[1:3]
+        totals = counts.sum(1, keepdims=True)
+        if not totals.all() or not 0 < (typical := float(costs.sum() / totals.sum())) < np.inf:
+            return
+        signs = np.sign(self._probe)
+        moved = signs * np.subtract(*(counts / totals))
+        extra_cost = signs * np.subtract(*(costs / totals)) / typical
+        fade = 1 - 1 / MEMORY_PAIRS
+        self._pairs = fade * self._pairs + 1
+        self._moved = fade * self._moved + float(moved.sum())
+        self._extra_cost = fade * self._extra_cost + float(extra_cost.sum())
+        price = min(max(self._extra_cost / self._moved, 1.0), 50.0) if self._moved > 0 else 1.0
+        gradient = extra_cost - price * moved
+        self._squares += (gradient**2 - self._squares) * np.where(self._squares > 0, 1 / self._pairs, 1)
+        if self._pairs >= LEAST_PAIRS:
+            scores = np.clip(gradient / np.sqrt(self._squares + 1e-30), -3, 3)
+            self.offsets = np.clip(LEAK * self.offsets - STEP * np.abs(self._probe) * scores, -WIDEST_TRIM, WIDEST_TRIM)
+
+    def state(self) -> State:
+        """The round under way is left out, since its times are this clock's."""
+        totals = [self._pairs, self._moved, self._extra_cost]
+        return {"offsets": self.offsets.tolist(), "squares": self._squares.tolist(), "totals": totals}
+
+    def load(self, saved: State) -> None:
+        offsets, squares = (np.array(numbers(saved[key], len(self.offsets))) for key in ("offsets", "squares"))
+        self.offsets, self._squares = offsets.clip(-WIDEST_TRIM, WIDEST_TRIM), np.abs(squares)
+        self._pairs, self._moved, self._extra_cost = numbers(saved["totals"], 3)

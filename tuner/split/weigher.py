@@ -1,0 +1,128 @@
+"""From latencies to weights: the curves propose, live probes trim, and unfinished work brakes."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from trimtab.coins import Coins
+from trimtab.knobs import Vector
+from trimtab.saved import State, numbers
+from trimtab.split.curves import Curves, Flags
+from trimtab.split.plan import plan
+from trimtab.split.trim import Trim
+
+UNEVENNESS = {"least-loaded": 0.5, "shares": 1.0}
+IDLE_WEIGHT = 0.5  # beside the requests that a node should have in flight
+LONGEST_SECONDS = 1e15
+LEAST_SHARE = 0.02  # of an even one, so that a slow node is still measured
+RATE_MEMORY = 1000  # requests
+PEAK_MEMORY = 30_000
+PEAK_DEVIATIONS = 2.5
+FADE = 0.98  # in a full window
+MISSED_ANSWERS_TO_BRAKE = 4.0
+
+
+class Proposal(NamedTuple):
+    weights: Vector
+    alarms: Vector  # more in flight than this is a surprise
+    use: Vector
+
+
+class Weigher:
+    def __init__(self, nodes: int, mode: str, objective: str, seed: int | None) -> None:
+        if mode not in UNEVENNESS:
+            raise ValueError(f'mode must be "least-loaded" or "shares", not {mode!r}')
+        self.mode, self.objective, self._power = mode, objective, latency_power(objective)
+        self.curves, self._trim, self._coins = Curves(nodes), Trim(nodes, self._power), Coins(seed)
+        self._requests = self._seconds = self._apparent_rate = self._peak_rate = self._typical_latency = 0.0
+
+    def keep(self, rows: list[int], new: int) -> None:
+        self.curves.keep(rows, new)
+        self._trim.keep(rows, new)
+
+    @property
+    def rate(self) -> float:
+        """Requests a second to plan for. A split that suits the mean of a bursty load would overflow in its bursts."""
+        return max(self._requests / self._seconds if self._seconds else 0.0, self._apparent_rate, self._peak_rate)
+
+    @property
+    def probe_factors(self) -> Vector:
+        return np.exp(self._trim.probe)
+
+    def count(self, requests: float, seconds: float) -> None:
+        if 0 <= seconds < LONGEST_SECONDS:
+            fade = math.exp(-requests / RATE_MEMORY)
+            self._requests, self._seconds = fade * self._requests + requests, fade * self._seconds + seconds
+            self._peak_rate *= math.exp(-requests / PEAK_MEMORY)
+            if seconds and self.curves.any_known:
+                surely = (requests - PEAK_DEVIATIONS * math.sqrt(requests)) / seconds
+                self._peak_rate = max(self._peak_rate, min(surely, float(self.curves.capacity.sum())))
+
+    def learn(self, samples: Vector, windows: float) -> Flags:
+        """Each row is a node, the requests ahead on it, a start and a latency. Returns which nodes changed speed."""
+        latencies = samples[:, 3]
+        if not (len(samples) and latencies.min() > 0 and latencies.max() < LONGEST_SECONDS):
+            samples = samples[(latencies > 0) & (latencies < LONGEST_SECONDS)]  # the clock repeated or stepped
+            if not len(samples):
+                return np.zeros(len(self.curves.base), dtype=bool)
+        nodes, ahead, starts, latencies = samples[:, 0].astype(np.intp), *samples.T[1:]
+        changed = self.curves.learn(nodes, ahead.astype(np.intp), latencies, FADE**windows)
+        self._trim.record(nodes, starts, latencies)
+        if changed.any():
+            self._trim.forget(changed)
+        sums = np.bincount(nodes, latencies)
+        apparent_rate = float((np.bincount(nodes, ahead) / (sums + 1e-300)).sum())  # Little's law
+        weight = 1 - math.exp(-len(nodes) / RATE_MEMORY) if self._typical_latency else 1.0
+        self._apparent_rate += weight * (apparent_rate - self._apparent_rate)
+        self._typical_latency += weight * (float(sums.sum()) / len(nodes) - self._typical_latency)
+        return changed
+
+    def missed_answers(self, in_flight: Vector, silence: Vector) -> Vector:
+        """How many answers each node would have given in its silence, were it well."""
+        base, curves = self.curves.base, self.curves
+        overdue: Vector = np.maximum(silence - 2 * base, 0) * np.minimum(curves.capacity, in_flight / base)
+        return overdue / max(curves.scatter, 1.0)
+
+    def propose(self, usable: Flags, missed: Vector, penalty: Vector) -> Proposal:
+        """For the usable nodes."""
+        slowness = np.maximum(missed[usable] / MISSED_ANSWERS_TO_BRAKE, 1)
+        base, capacity = self.curves.base[usable] * slowness, self.curves.capacity[usable] / slowness
+        rate = max(self.rate, 1e-6 * float(capacity.min()))
+        flow, queued, appeal = plan(base, capacity, penalty[usable], rate, self._power, UNEVENNESS[self.mode])
+        in_flight = flow * base + queued
+        if self.mode == "shares":
+            weights = np.maximum(flow / (flow.sum() + 1e-300), LEAST_SHARE / len(flow))
+        else:
+            weights = IDLE_WEIGHT * appeal + in_flight
+        alarms = 3 + 3 * np.sqrt(in_flight) + in_flight + 2 * queued
+        return Proposal(weights * np.exp(self._trim.offsets + self._trim.probe)[usable], alarms, flow / capacity)
+
+    def advance_probes(self, now: float, requests: float, use: Vector) -> None:
+        if self._typical_latency and math.isfinite(now):
+            self._trim.advance(now, requests, use, self._typical_latency, self._coins)
+
+    def state(self) -> State:
+        return {
+            "curves": self.curves.state(),
+            "trim": self._trim.state(),
+            "coins": self._coins.state(),
+            "traffic": [self._requests, self._seconds, self._apparent_rate, self._peak_rate, self._typical_latency],
+        }
+
+    def load(self, saved: State) -> None:
+        self.curves.load(saved["curves"])
+        self._trim.load(saved["trim"])
+        self._coins.load(saved["coins"])
+        traffic = numbers(saved["traffic"], 5)
+        self._requests, self._seconds, self._apparent_rate, self._peak_rate, self._typical_latency = traffic
+
+
+def latency_power(objective: str) -> float:
+    """A percentile is approached through the mean of latency to a power, which grows with how far out it is."""
+    if objective == "mean":
+        return 1.0
+    if isinstance(objective, str) and re.fullmatch(r"p[5-9][0-9](\.[0-9]{1,3})?", objective):
+        return min(max(-0.6 * math.log(1 - float(objective[1:]) / 100), 1.0), 6.0)
+    raise ValueError(f'objective must be "mean" or a percentile from "p50" up, such as "p99", not {objective!r}')
