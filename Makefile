@@ -1,16 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive apt-get --quiet --yes
 # Folders are prerequisites because their time changes when a file is added, and the install links file by file.
 SOURCE_FOLDERS := $(shell find tuner adapters simulator cli -type d -not -name __pycache__)
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench servers
 
 install: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/trimtab demo $(ARGS)
 
-test: lint
+test: lint servers
 	$(BIN)/pytest $(ARGS)
 
 lint: .venv/group-test
@@ -19,8 +20,13 @@ lint: .venv/group-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/group-bench
+bench: .venv/group-bench servers
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# The tests start these themselves, on loopback. Without one, its tests skip; in CI they fail.
+servers:
+	@PATH="$$PATH:/usr/sbin" command -v haproxy >/dev/null || { $(APT) update && $(APT) install haproxy; } || \
+		echo "Could not install HAProxy. Install it yourself to run its tests."
 
 .venv/created:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

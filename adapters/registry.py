@@ -8,7 +8,10 @@ from trimtab.daemon.config_models import LoopConfig
 from trimtab.text import InputError
 
 GROUP = "trimtab.adapters"
-BUILT_IN = {"pool": "trimtab.adapters.pool.adapter:PoolAdapter"}
+BUILT_IN = {
+    "pool": "trimtab.adapters.pool.adapter:PoolAdapter",
+    "haproxy": "trimtab.adapters.haproxy.adapter:HAProxyAdapter",
+}
 
 
 class Registry(Mapping[str, AdapterClass]):

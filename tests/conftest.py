@@ -1,6 +1,9 @@
+import os
+
 import pytest
 from hypothesis import Phase, settings
 from support.daemon import Daemon
+from support.haproxy import BINARY, Site
 from support.jobs import HeldJob
 from support.plugins import environment_with_plugins
 
@@ -29,3 +32,13 @@ def held_job(tmp_path):
     yield new
     for job in jobs:
         job.clean_up()
+
+
+@pytest.fixture
+def site(tmp_path):
+    """HAProxy, not started yet, with three servers of unequal speed."""
+    if not BINARY:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("HAProxy is not installed; `make test` installs it")
+    site = Site(tmp_path, {"fast": 0.002, "middling": 0.006, "slow": 0.016})
+    yield site
+    site.close()

@@ -1,0 +1,216 @@
+"""The `haproxy` adapter: one back end's weights as a loop of the daemon."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Iterable, Mapping
+
+from trimtab.adapters.haproxy import syslog
+from trimtab.adapters.haproxy.config import HAProxyConfig
+from trimtab.adapters.haproxy.ledger import HIGHEST_WEIGHT, Ledger
+from trimtab.adapters.haproxy.observer import Observer
+from trimtab.adapters.haproxy.runtime import Backend, Runtime
+from trimtab.daemon.adapter import Tuning
+from trimtab.daemon.config_models import split_address
+from trimtab.decision import Decision
+from trimtab.readings import Reading
+from trimtab.saved import State, envelope, opening
+from trimtab.split.fleet import Fleet
+from trimtab.split.node import Node
+from trimtab.split.report import node_readings
+from trimtab.spsa.space import Values
+
+log = logging.getLogger("trimtab")
+
+LOOK_SECONDS = 1.0
+RETRY_POLL_SECONDS = 0.01
+MOST_VALUES_HELD = 200_000
+LOOKS_WITHOUT_LINES = 3
+ANSWERS_WITHOUT_LINES = 10
+
+
+class HAProxyAdapter(Tuning):
+    Config = HAProxyConfig
+
+    def __init__(self, config: HAProxyConfig) -> None:
+        self._config, self._log_address = config, split_address(config.log_listen)
+        self._runtime = Runtime(config.socket, config.backend)
+        self._inbox = syslog.Inbox(config.backend)
+        self._listener: syslog.Listener | None = None
+        self._use(Fleet([], "least-loaded", config.objective, None), Ledger(config.name, self._runtime))
+        self._decisions: deque[Decision] = deque()
+        self._look_seconds = min(max(config.window.seconds, 0.05), LOOK_SECONDS) if config.window else LOOK_SECONDS
+        self._reviewed_at = 0.0
+        self._looks_without_lines = self._requests_at_last_line = 0
+        self._shown: tuple[Values, Values, list[Reading]] = {}, {}, []
+
+    def _use(self, fleet: Fleet, ledger: Ledger) -> None:
+        self._fleet, self._ledger, self._observer = fleet, ledger, Observer(fleet, self._inbox)
+
+    def resume(self, saved: State) -> None:
+        with opening(saved, "HAProxy"):
+            if saved["backend"] != self._config.backend:
+                raise ValueError(f"it is for the back end {saved['backend']!r}")
+            nodes = [Node(str(entry["name"])) for entry in saved["fleet"]["nodes"]]
+            fleet = Fleet(nodes, saved["fleet"]["mode"], self._config.objective, None)
+            fleet.load(saved["fleet"])
+            ledger = Ledger(self._config.name, self._runtime)
+            ledger.load(saved["ledger"])
+        self._use(fleet, ledger)
+
+    def state(self) -> State:
+        return envelope("HAProxy", backend=self._config.backend, fleet=self._fleet.state(), ledger=self._ledger.state())
+
+    async def open(self) -> None:
+        backend = await self._runtime.read()
+        self._listener = syslog.subscribe(self._log_address, self._inbox)
+        self._follow(backend, afresh=True)
+        if unknown := self._config.named_servers - set(backend.servers):
+            log.warning("%s: floor or cap names %s, which HAProxy lacks", self._config.name, ", ".join(sorted(unknown)))
+        self._show()
+
+    async def close(self) -> None:
+        if self._listener:
+            syslog.unsubscribe(self._log_address, self._inbox)
+            self._listener = None
+            await self._ledger.put_back()
+            self._show()
+
+    async def next_decision(self) -> Decision:
+        while not self._decisions:
+            await asyncio.sleep(self._look_seconds)
+            await self._look()
+            self._show()
+        return self._decisions.popleft()
+
+    async def _look(self) -> None:
+        backend, now = await self._runtime.read(), time.monotonic()
+        fleet, observer, lines_before = self._fleet, self._observer, self._observer.lines["used"]
+        urgent = self._follow(backend)
+        urgent |= observer.observe(backend.servers, now)
+        self._watch_for_silence(observer.lines["used"] > lines_before)
+        decision = None
+        if observer.lines["used"] and (urgent or self._review_is_due(now)):
+            self._reviewed_at, decision = now, fleet.review(now, observer.requests)
+            weights = _whole_weights({node.name: node.weight for node in fleet.nodes if not node.draining})
+            if not await self._ledger.write(weights):
+                decision = None
+        self._decisions += [*fleet.decisions, *([decision] if decision else [])]
+        fleet.decisions.clear()
+        await self._retry_shunned(backend)
+
+    def _review_is_due(self, now: float) -> bool:
+        requests, window = self._observer.requests - self._fleet.requests, self._config.window
+        if len(self._fleet.samples) > MOST_VALUES_HELD:
+            return True
+        if window:
+            return (
+                requests >= max(window.samples, self._fleet.least_window) and now - self._reviewed_at >= window.seconds
+            )
+        return requests >= max(self._fleet.window, self._fleet.least_window)
+
+    def _follow(self, backend: Backend, afresh: bool = False) -> bool:
+        """Bring the fleet into line with HAProxy. True if the weights must be set again."""
+        fleet, ledger = self._fleet, self._ledger
+        expected = {name: entry.expected for name, entry in ledger.entries.items()}
+        afresh |= ledger.reconcile(backend)
+        changed = afresh or expected != {name: entry.expected for name, entry in ledger.entries.items()}
+        fleet.weigher.mode = backend.mode
+        names = {node.name for node in fleet.nodes}
+        if afresh or names != set(backend.servers):
+            leaving = [node for node in fleet.nodes if node.name not in backend.servers]
+            joining = [Node(name) for name in backend.servers if name not in names]
+            fleet.change_members(leaving, joining, warm_up=bool(names))
+            self._observer.start_over(backend.servers, backend.pid)
+            fleet.review(time.monotonic(), self._observer.requests)  # starts its clock
+            total = sum(server.weight for server in backend.servers.values()) or 1
+            for node in fleet.nodes:
+                node.weight = backend.servers[node.name].weight / total
+            # As a decision, this has the original weights saved before any is changed.
+            originals = ", ".join(f"{name} {entry.original}" for name, entry in list(ledger.entries.items())[:12])
+            reason = f"found {len(backend.servers)} servers in {self._config.backend}, with the weights {originals}"
+            self._decisions.append(Decision("hold", reason))
+        for node in fleet.nodes:
+            node.floor, node.cap = self._config.limits(node.name)
+            out = not backend.servers[node.name].in_service or ledger.entries[node.name].yielded
+            if out != node.draining:
+                node.draining, changed = out, True
+                if not out:
+                    node.health.shunned = ""
+                    fleet.warden.start_slowly(node)
+        return changed
+
+    async def _retry_shunned(self, backend: Backend) -> None:
+        """Give weight to the shunned servers that are due, for just long enough that each gets a request."""
+        fleet, entries = self._fleet, self._ledger.entries
+        shunned = [node for node in fleet.nodes if not node.draining and not entries[node.name].expected]
+        due = [node for node in shunned if node.retry_at <= self._observer.requests]
+        deadline = time.monotonic() + self._look_seconds
+        await self._ledger.write({node.name: HIGHEST_WEIGHT // 2 for node in due})
+        while due:
+            await asyncio.sleep(RETRY_POLL_SECONDS)
+            now, servers = time.monotonic(), (await self._runtime.read()).servers
+            tried = [
+                node
+                for node in due
+                if now > deadline
+                or node.name not in servers
+                or servers[node.name].counters.requests != backend.servers[node.name].counters.requests
+            ]
+            await self._ledger.write({node.name: 0 for node in tried})
+            for node in tried:
+                self._observer.retried_at[node.name] = now
+                fleet.warden.put_off_retry(node, self._observer.requests)
+                due.remove(node)
+
+    def _watch_for_silence(self, lines_came: bool) -> None:
+        requests = self._observer.requests
+        if lines_came:
+            self._looks_without_lines, self._requests_at_last_line = 0, requests
+        elif requests - self._requests_at_last_line >= ANSWERS_WITHOUT_LINES:
+            self._looks_without_lines += 1
+            if self._looks_without_lines == LOOKS_WITHOUT_LINES:
+                log.warning("%s: %s", self._config.name, self._why_no_lines())
+
+    def _why_no_lines(self) -> str:
+        address = self._config.log_listen
+        if self._listener and self._listener.unparsed >= ANSWERS_WITHOUT_LINES:
+            return (
+                f"the lines arriving at {address} are not in a stock format, so nothing is learned; in haproxy.cfg, "
+                "give the front end `option httplog` or `option tcplog`, and no `log-format` that changes their fields"
+            )
+        return (
+            f"{self._config.backend} has traffic, but no usable log line has come to {address}, so nothing is learned; "
+            f"in haproxy.cfg, add `log {address} local0` to `global`, give the front end `log global` and "
+            "`option httplog` or `option tcplog`, and remove `option dontlog-normal`"
+        )
+
+    def _show(self) -> None:
+        """The metrics thread reads this copy, never the fleet."""
+        fleet, settings = self._fleet, {name: entry.expected for name, entry in self._ledger.entries.items()}
+        help = "Log lines for the back end: used, of no use, or more than HAProxy's counters allow."
+        lines = [Reading("haproxy_log_lines_total", help, n, {"outcome": k}) for k, n in self._observer.lines.items()]
+        estimate = settings | _whole_weights({name: share for name, share in fleet.estimate.items() if share})
+        self._shown = (
+            {"weight": settings},
+            {"weight": estimate},
+            [*node_readings(fleet.nodes, fleet.weigher.curves), *lines],
+        )
+
+    @property
+    def settings(self) -> Values:
+        return self._shown[0]
+
+    @property
+    def estimate(self) -> Values:
+        return self._shown[1]
+
+    def readings(self) -> Iterable[Reading]:
+        return self._shown[2]
+
+
+def _whole_weights(shares: Mapping[str, float]) -> dict[str, int]:
+    """The largest is as high as HAProxy allows, for the finest steps. Only a share of 0 becomes 0."""
+    largest = max(shares.values(), default=0.0)
+    return {name: max(round(HIGHEST_WEIGHT * share / largest), 1) if share else 0 for name, share in shares.items()}

@@ -1,0 +1,101 @@
+"""Whose each weight is: what it was, what trimtab wrote, and what someone else has set since."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from trimtab.adapters.haproxy.runtime import Backend, Runtime
+from trimtab.saved import State, fields_of, load_fields
+
+log = logging.getLogger("trimtab")
+
+HIGHEST_WEIGHT = 256
+
+
+@dataclass(slots=True)
+class Entry:
+    original: int = 0  # to put back
+    expected: int = 0  # what HAProxy has, unless someone else has changed it
+    yielded: bool = False  # the weight is someone else's, and is left alone
+
+
+class Ledger:
+    def __init__(self, loop: str, runtime: Runtime) -> None:
+        self._loop, self._runtime = loop, runtime
+        self.entries: dict[str, Entry] = {}
+        self._pid = self._uptime = 0
+        self._unsure = False  # a write may have landed that is not in the entries
+
+    def reconcile(self, backend: Backend) -> bool:
+        """True if this is a new HAProxy process."""
+        is_new = backend.pid != self._pid or backend.uptime < self._uptime
+        self._pid, self._uptime = backend.pid, backend.uptime
+        known, self.entries = self.entries, {}
+        for name, server in backend.servers.items():
+            entry = known.get(name)
+            if entry is None or is_new:
+                # A reload resets weights, unless HAProxy carries them over in a state file.
+                carried_over = entry and not entry.yielded and server.weight == entry.expected
+                original = server.configured_weight if carried_over else server.weight
+                entry = Entry(original, server.weight, yielded=not (original or server.weight))
+            elif self._unsure and server.weight and not entry.yielded:
+                entry.expected = server.weight
+            elif server.weight != entry.expected:
+                self._someone_set(name, entry, server.weight)
+            self.entries[name] = entry
+        self._unsure = False
+        return is_new
+
+    def _someone_set(self, name: str, entry: Entry, weight: int) -> None:
+        if weight and (weight == entry.original or (entry.yielded and not entry.expected)):
+            if entry.yielded:
+                log.info("%s: someone has set %s to weight %d, so it will be tuned again", self._loop, name, weight)
+            entry.original, entry.yielded = weight, False
+        else:
+            way_back = f"{entry.original}" if weight else "above 0"
+            log.warning(
+                "%s: someone has set %s to weight %d; it is left alone until it is %s",
+                self._loop,
+                name,
+                weight,
+                way_back,
+            )
+            entry.yielded = True
+        entry.expected = weight
+
+    async def write(self, weights: Mapping[str, int]) -> bool:
+        """True if anything changed. Rises go first, so the weights are never all 0."""
+        entries = self.entries
+        changes = [
+            (name, w) for name, w in weights.items() if not entries[name].yielded and w != entries[name].expected
+        ]
+        changes.sort(key=lambda change: entries[change[0]].expected - change[1])
+        self._unsure = bool(changes)
+        theirs = {}
+        for name, before in (await self._runtime.swap_weights(dict(changes))).items():
+            if before == entries[name].expected or 0 < before == entries[name].original:
+                entries[name].expected = weights[name]
+            else:  # set by someone else since it was last read
+                theirs[name] = before
+                self._someone_set(name, entries[name], before)
+        await self._runtime.swap_weights(theirs)
+        self._unsure = False
+        return bool(changes)
+
+    async def put_back(self) -> None:
+        if self._unsure or any(not e.yielded and e.expected != e.original for e in self.entries.values()):
+            self.reconcile(await self._runtime.read())
+            if await self.write({name: entry.original for name, entry in self.entries.items()}):
+                log.info("%s: the original weights are back", self._loop)
+        self.entries = {}  # whatever HAProxy has from now on is the operator's
+
+    def state(self) -> State:
+        return {"pid": self._pid, "entries": {name: fields_of(entry) for name, entry in self.entries.items()}}
+
+    def load(self, saved: State) -> None:
+        """Saving lags writing, so after a crash any weight above 0 is taken to be trimtab's own."""
+        self._pid, self._unsure = int(saved["pid"]), True
+        for name, fields in saved["entries"].items():
+            load_fields(entry := self.entries.setdefault(name, Entry()), fields)
+            if not 0 <= entry.original <= HIGHEST_WEIGHT:
+                raise ValueError(f"{entry.original} is not a weight")

@@ -1,0 +1,97 @@
+"""Feeding a fleet from HAProxy. Latencies come from the log; traffic and failures come from HAProxy's own counters,
+which nobody can forge, and which must vouch for the log."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from trimtab.adapters.haproxy.occupancy import Occupancy
+from trimtab.adapters.haproxy.runtime import Counters, Server
+from trimtab.adapters.haproxy.syslog import FIELDS, LATENCY, LEFT_BEHIND, LOCAL_START, SERVER, Inbox
+from trimtab.split import health
+from trimtab.split.fleet import Fleet
+from trimtab.split.node import Node
+
+FAILURES_PER_ANSWER_IN_A_RUN = 4
+SPARE_LINES = 3
+WHOLE_LOG = 0.8  # of the answers
+
+
+class Observer:
+    def __init__(self, fleet: Fleet, inbox: Inbox) -> None:
+        self._fleet, self._inbox = fleet, inbox
+        self.requests = 0  # to the servers being tuned
+        self.lines: Counter[str] = Counter(used=0, unusable=0, stray=0)
+        self.retried_at: dict[str, float] = {}
+        self.start_over({}, 0)
+
+    def start_over(self, servers: Mapping[str, Server], pid: int) -> None:
+        """After a reload, or a change in the fleet's members."""
+        inbox = self._inbox
+        inbox.pid, inbox.servers = str(pid).encode(), {node.name.encode(): node.index for node in self._fleet.nodes}
+        del inbox.rows[:]
+        inbox.rejections.clear()
+        self._last, self._occupancy = dict(servers), Occupancy()
+        self._last_answers = np.zeros(len(self._fleet.nodes))
+        self.retried_at = {name: time for name, time in self.retried_at.items() if name in servers}
+
+    def observe(self, servers: Mapping[str, Server], now: float) -> bool:
+        """True if a review cannot wait."""
+        nodes = self._fleet.nodes
+        news = [_since(self._last[node.name].counters, servers[node.name].counters) for node in nodes]
+        self._last = dict(servers)
+        self.requests += sum(new.requests for node, new in zip(nodes, news, strict=True) if not node.draining)
+        logged = self._take_lines(news, [servers[node.name].in_flight for node in nodes])
+        rejections, self._inbox.rejections = self._inbox.rejections, {}
+        urgent = False
+        for node, new, lines in zip(nodes, news, logged, strict=True):
+            rejected = min(rejections.get(node.index, 0), new.client_errors)
+            answers, failures = max(new.answers - rejected, 0), new.failures + rejected
+            node.requests += new.requests
+            node.in_flight = servers[node.name].in_flight
+            if answers or not node.in_flight:
+                node.unanswered = 0
+            elif not node.unanswered:
+                node.unanswered, node.waiting_since = max(min(new.requests, node.in_flight), 1), now
+            else:
+                node.unanswered += new.requests
+            urgent |= self._judge(node, answers, failures, lines, now)
+            urgent |= bool(node.weight) and (node.in_flight > node.alarm or node.unanswered > 1)
+        return urgent
+
+    def _take_lines(self, news: list[Counters], in_flight: list[int]) -> list[int]:
+        inbox = self._inbox
+        rows = np.array(inbox.rows).reshape(-1, len(FIELDS))
+        del inbox.rows[:]
+        servers, answers = rows[:, SERVER].astype(np.intp), np.array([new.answers for new in news], dtype=float)
+        logged = np.bincount(servers, minlength=len(news))
+        # A line can come a little before or after its count. If there are more than that, none is believed.
+        vouched = logged <= 1.05 * np.maximum(answers, self._last_answers) + in_flight + SPARE_LINES
+        self._last_answers, believed = answers, rows[vouched[servers]]
+        self.lines.update(used=len(believed), unusable=inbox.unusable, stray=len(rows) - len(believed))
+        inbox.unusable = 0
+        if len(believed):
+            whole = len(believed) + SPARE_LINES >= WHOLE_LOG * answers.sum()
+            ahead = self._occupancy.ahead(believed) if whole else believed[:, LEFT_BEHIND]
+            samples = np.column_stack((believed[:, SERVER], ahead, believed[:, LOCAL_START], believed[:, LATENCY]))
+            self._fleet.samples.frombytes(samples.tobytes())
+        return list((logged * vouched).tolist())
+
+    def _judge(self, node: Node, answers: int, failures: int, lines: int, now: float) -> bool:
+        """Counters do not say in what order things happened, so only nearly unbroken failure counts as a run."""
+        fleet, changed = self._fleet, False
+        run = min(failures, health.LONGEST_RUN) if failures > FAILURES_PER_ANSWER_IN_A_RUN * answers else 0
+        for _ in range(run):
+            changed |= fleet.warden.failed(node, now, self.requests)
+        node.failures += failures - run
+        node.health.failures += failures - run
+        node.health.outcomes += failures - run + max(answers - lines, 0)
+        for _ in range(min(answers, health.WARM_UP_SUCCESSES) if node.watched and not run else 0):
+            changed |= fleet.warden.succeeded(node, self.retried_at.get(node.name, -np.inf))
+        return changed
+
+
+def _since(before: Counters, after: Counters) -> Counters:
+    """`clear counters all` sends them back to 0."""
+    return Counters(*(max(new - old, 0) for old, new in zip(before, after, strict=True)))

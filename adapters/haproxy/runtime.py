@@ -1,0 +1,152 @@
+"""HAProxy's runtime API: reading a back end, and setting its weights."""
+
+import asyncio
+import csv
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from trimtab.daemon.config_models import split_address
+from trimtab.daemon.wire import reachable
+from trimtab.text import InputError
+
+NAME = re.compile(r"[A-Za-z0-9_.:-]{1,200}")
+CALL_SECONDS = 5.0
+MOST_BYTES = 32 << 20
+SERVERS_PER_CALL = 16  # a command line must fit HAProxy's buffer
+# Version 2.6 reports `balance random` as "unknown".
+MODES = {"leastconn": "least-loaded", "roundrobin": "shares", "random": "shares", "unknown": "shares"}
+USE_WEIGHTS = "use `balance leastconn`, `balance roundrobin` or `balance random` in haproxy.cfg"
+
+
+class Counters(NamedTuple):
+    requests: int = 0
+    answers: int = 0
+    failures: int = 0
+    client_errors: int = 0
+
+
+class Server(NamedTuple):
+    weight: int
+    configured_weight: int
+    in_service: bool
+    in_flight: int
+    counters: Counters
+
+
+class Backend(NamedTuple):
+    pid: int
+    uptime: int
+    mode: str
+    servers: dict[str, Server]  # backups are left out
+
+
+def is_tcp_address(socket: str) -> bool:
+    return "/" not in socket and re.search(r":[0-9]+$", socket) is not None
+
+
+class Runtime:
+    def __init__(self, socket: str, backend: str) -> None:
+        self._socket, self._backend = socket, backend
+
+    async def read(self) -> Backend:
+        answer = await self._call(
+            f"show cli level;show info;show stat {self._backend} 6 -1;show servers state {self._backend}"
+        )
+        level, info, stats, states, *_ = [*answer.split("\n\n"), "", "", ""]
+        if level in ("user", "operator"):
+            raise InputError(
+                f"{self._socket} has level {level}, which cannot set weights; "
+                "put `level admin` on its `stats socket` line in haproxy.cfg"
+            )
+        facts = dict(line.partition(": ")[::2] for line in info.splitlines())
+        if level != "admin" or not facts.get("Pid", "").isdigit():
+            raise InputError(f"{self._socket} does not answer as HAProxy does; give a `stats socket` of haproxy.cfg")
+        rows = list(csv.DictReader(stats.splitlines())) if stats.startswith("# pxname") else []
+        if not rows or rows[-1]["svname"] != "BACKEND":
+            names = [name for name in (await self._call("show backend")).splitlines() if NAME.fullmatch(name)]
+            raise InputError(
+                f"HAProxy has no back end {self._backend!r}; add `backend {self._backend}` to haproxy.cfg, "
+                f"or set backend to one of: {', '.join(names[:20]) or 'none'}"
+            )
+        if (algorithm := rows[-1]["algo"]) not in MODES:
+            raise InputError(f"{self._backend} has `balance {algorithm}`, whose weights cannot be tuned; {USE_WEIGHTS}")
+        configured = {row[3]: int(row[8]) for row in map(str.split, states.splitlines()[2:]) if len(row) > 8}
+        servers = {
+            row["svname"]: _server(row, configured)
+            for row in rows[:-1]
+            if row["bck"] != "1" and NAME.fullmatch(row["svname"])
+        }
+        return Backend(int(facts["Pid"]), int(facts.get("Uptime_sec", 0)), MODES[algorithm], servers)
+
+    async def swap_weights(self, weights: Mapping[str, int]) -> dict[str, int]:
+        """Set these in order, and read them back. Returns what each was just before, if its server is there."""
+        before, items = {}, list(weights.items())
+        for first in range(0, len(items), SERVERS_PER_CALL):
+            group = items[first : first + SERVERS_PER_CALL]
+            commands = (
+                f"get weight {target};set weight {target} {weight};get weight {target}"
+                for server, weight in group
+                for target in [f"{self._backend}/{server}"]
+            )
+            answers = iter(_answers(await self._call(";".join(commands))))
+            for (server, weight), old, complaint, new in zip(group, answers, answers, answers, strict=False):
+                if "static LB" in complaint:
+                    raise InputError(f"the algorithm of {self._backend} refuses weights; {USE_WEIGHTS}")
+                if complaint.startswith("No such server"):
+                    continue
+                if complaint or not new.startswith(f"{weight} "):
+                    raise InputError(f"HAProxy did not take weight {weight} for {server}: {(complaint or new)[:200]}")
+                before[server] = int(old.split()[0])
+        return before
+
+    async def _call(self, command: str) -> str:
+        try:
+            async with asyncio.timeout(CALL_SECONDS):
+                reader, writer = await self._connect()
+                try:
+                    writer.write(f"{command}\n".encode())
+                    answer = bytearray()
+                    while len(answer) < MOST_BYTES and (piece := await reader.read(1 << 16)):
+                        answer += piece
+                finally:
+                    writer.close()
+        except TimeoutError:
+            raise InputError(f"HAProxy gave no answer at {self._socket} in {CALL_SECONDS:g} s") from None
+        except PermissionError:
+            advice = "give its `stats socket` line in haproxy.cfg `mode 660` and a `group` that this user is in"
+            raise InputError(f"this user may not open {self._socket}; {advice}") from None
+        except OSError as error:
+            advice = f"is HAProxy running, with `stats socket {self._socket} level admin` in haproxy.cfg?"
+            raise InputError(f"cannot reach {self._socket} ({error.strerror or error}); {advice}") from None
+        return answer.decode(errors="replace")
+
+    async def _connect(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        if is_tcp_address(self._socket):
+            return await asyncio.open_connection(*split_address(self._socket))
+        with reachable(Path(self._socket)) as address:
+            return await asyncio.open_unix_connection(address)
+
+
+def _answers(text: str) -> list[str]:
+    """Each command's answer ends with an empty line, and may be nothing else."""
+    return [answer.strip() for answer in re.findall(r"((?:.+\n)*)\n", text)]
+
+
+def _server(row: Mapping[str, str], configured: Mapping[str, int]) -> Server:
+    def total(*columns: str) -> int:
+        return sum(int(row.get(column) or 0) for column in columns)
+
+    requests, failures = total("stot") - total("wretr"), total("hrsp_5xx", "econ", "eresp", "wredis")
+    answers = total("hrsp_1xx", "hrsp_2xx", "hrsp_3xx", "hrsp_4xx")
+    if row["mode"] != "http":
+        answers = requests - total("scur") - failures
+    return Server(
+        # Plain `weight` is lowered while a server's own `slowstart` lasts.
+        weight=total("uweight" if "uweight" in row else "weight"),
+        configured_weight=configured.get(row["svname"], 1),
+        in_service=row["status"].startswith(("UP", "no check")),
+        in_flight=total("scur", "qcur"),
+        counters=Counters(requests, answers, failures, total("hrsp_4xx")),
+    )

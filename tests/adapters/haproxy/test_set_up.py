@@ -1,0 +1,114 @@
+"""Each mistake gets a message that says what to change."""
+
+import asyncio
+
+import pytest
+from support import eventually, trimtab
+from support.haproxy import free_port
+
+from trimtab.adapters.haproxy.ledger import Ledger
+from trimtab.adapters.haproxy.runtime import Runtime
+
+QUICK = "window = { seconds = 0.05 }"
+
+
+@pytest.mark.parametrize(
+    ("settings", "backend", "advice"),
+    [
+        ({"level": "operator"}, "api", "put `level admin` on its `stats socket` line in haproxy.cfg"),
+        ({"level": "user"}, "api", "put `level admin`"),
+        ({}, "apy", "add `backend apy` to haproxy.cfg, or set backend to one of: api"),
+        ({}, "web", "has no back end 'web'"),
+        ({"balance": "first"}, "api", "`balance first`, whose weights cannot be tuned; use `balance leastconn`"),
+        ({"balance": "static-rr"}, "api", "`balance static-rr`, whose weights"),
+        ({"balance": "source"}, "api", "`balance source`, whose weights"),
+        ({"balance": "hash path"}, "api", "use `balance leastconn`"),
+        ({"log": ""}, "api", "local0` to `global`, give the front end `log global`"),
+    ],
+)
+def test_mistakes_in_haproxy_cfg(site, daemon, settings, backend, advice):
+    site.start(**settings).load(100)
+    daemon.start(site.loop(QUICK, backend=backend))
+    eventually(lambda: advice in daemon.log)
+    assert set(site.weights().values()) == {1} if "level" not in settings else daemon.metric("loop_up") == 0
+
+
+def test_a_custom_log_format(site, daemon):
+    site.start(log=f'log 127.0.0.1:{site.log_port} local0\n  log-format "%s took %Ta"').load(100)
+    daemon.start(site.loop(QUICK))
+    assert eventually(lambda: "are not in a stock format" in daemon.log)
+
+
+def test_a_stats_socket_on_tcp(site):
+    port = free_port()
+    site.start(extra=f"global\n  stats socket ipv4@127.0.0.1:{port} level admin")
+    assert list(asyncio.run(Runtime(f"127.0.0.1:{port}", "api").read()).servers) == list(site.servers)
+
+
+def test_a_drain_between_a_read_and_a_write_is_kept(site):
+    async def main():
+        runtime = Runtime(str(site.start().socket), "api")
+        ledger = Ledger("api", runtime)
+        ledger.reconcile(await runtime.read())
+        site.ask("set weight api/fast 0;disable server api/middling;del server api/middling")
+        await ledger.write({"fast": 200, "middling": 100, "slow": 50})
+
+    asyncio.run(main())
+    assert site.weights() == {"fast": 0, "slow": 50}
+
+
+def test_a_reload_between_a_read_and_a_write_is_not_taken_for_an_operator(site):
+    async def main():
+        runtime = Runtime(str(site.start().socket), "api")
+        ledger = Ledger("api", runtime)
+        ledger.reconcile(await runtime.read())
+        site.reload(options={"fast": "weight 7"})
+        await ledger.write({"fast": 200})
+        ledger.reconcile(await runtime.read())
+        await ledger.write({"fast": 200})
+        assert site.weights()["fast"] == 200
+        await ledger.put_back()
+
+    asyncio.run(main())
+    assert site.weights()["fast"] == 7
+
+
+def test_a_new_config_that_happens_to_have_the_tuned_weight_is_the_new_original(site):
+    async def main():
+        runtime = Runtime(str(site.start().socket), "api")
+        ledger = Ledger("api", runtime)
+        ledger.reconcile(await runtime.read())
+        await ledger.write({"fast": 7})
+        site.reload(options={"fast": "weight 7"})
+        await ledger.put_back()
+
+    asyncio.run(main())
+    assert site.weights()["fast"] == 7
+
+
+def test_a_back_end_of_many_servers(site):
+    async def main():
+        site.start(extra=f"  server-template {'long-name-' * 8} 300 127.0.0.1:{site.servers['fast'].port}")
+        runtime = Runtime(str(site.socket), "api")
+        return await runtime.swap_weights(dict.fromkeys((await runtime.read()).servers, 77))
+
+    assert list(asyncio.run(main()).values()) == [1] * 303
+    assert set(site.weights().values()) == {77}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"api"', '"api;shutdown sessions"', "backend: give the name after `backend`"),
+        ("127.0.0.1:5140", "5140/udp", 'such as "127.0.0.1:5140"'),
+        ('socket = "a.sock"', "", "socket: is missing"),
+        ("#", "floor = 20", "floor: give a share from 0 to 1"),
+        ("#", "floor = { a = 0.5 }\ncap = 0.4", "'a' needs 0 <= floor <= cap <= 1"),
+        ("#", 'objective = "wait"', 'objective must be "mean"'),
+    ],
+)
+def test_mistakes_in_trimtabs_config(tmp_path, old, new, message):
+    text = '[[loop]]\nname = "a"\nadapter = "haproxy"\nsocket = "a.sock"\nbackend = "api"\n'
+    text += 'log_listen = "127.0.0.1:5140"\n#'
+    (tmp_path / "a.toml").write_text(text.replace(old, new))
+    assert message in trimtab("check", tmp_path / "a.toml").stderr
