@@ -22,18 +22,28 @@ def trimtab() -> None:
 
 
 @trimtab.command()
+@click.option("--split", is_flag=True, help="Split requests over unequal worker processes instead.")
 @click.option("--trace", type=file_path, metavar="FILE", help="Take arrivals and sizes from an SWF job log.")
-@click.option("--jobs", type=click.IntRange(10, 1000), default=220, show_default=True, help="Jobs in each run.")
+@click.option("--jobs", type=click.IntRange(10, 5000), help="Jobs in each run.  [default: 220, or 1500 with --split]")
 @click.option("--seed", type=click.IntRange(min=0), default=1, show_default=True, help="Which workload to generate.")
 @click.option(
     "--metrics-listen", metavar="HOST:PORT", help="[default: 127.0.0.1:9478, or a free port if that is taken]"
 )
 @json_option
-def demo(trace: Path | None, jobs: int, seed: int, metrics_listen: str | None, as_json: bool) -> None:
+def demo(
+    split: bool, trace: Path | None, jobs: int | None, seed: int, metrics_listen: str | None, as_json: bool
+) -> None:
     """Tune a pool of real processes, with no set-up."""
-    from trimtab.cli.demo.command import run_demo
+    if split and trace:
+        raise click.UsageError("--trace is for the pool's demo, and cannot be combined with --split")
+    if split:
+        from trimtab.cli.demo.split import run_split_demo
 
-    run_demo(trace, jobs, seed, metrics_listen, as_json)
+        run_split_demo(jobs or 1500, seed, metrics_listen, as_json)
+    else:
+        from trimtab.cli.demo.command import run_demo
+
+        run_demo(trace, jobs or 220, seed, metrics_listen, as_json)
 
 
 @trimtab.command()

@@ -1,1 +1,1 @@
-"""`trimtab demo`: the real daemon tuning a pool of real processes."""
+"""`trimtab demo`: trimtab at work on real processes."""

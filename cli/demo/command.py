@@ -1,8 +1,6 @@
 """The demo from start to finish."""
 
-import asyncio
 import json
-import signal
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +10,9 @@ import numpy as np
 from trimtab.cli.demo import jobs as demo_jobs
 from trimtab.cli.demo.display import Display, print_table
 from trimtab.cli.demo.runs import core_for_jobs, measure_waits, pool_daemon, unscheduled
+from trimtab.cli.demo.session import ANY_PORT, metrics_addresses, run_to_end
 from trimtab.cli.run import allow_many_open_files
-from trimtab.daemon.config_models import split_address
 from trimtab.simulator.workload import Workload
-from trimtab.text import InputError
 
 START = 1.0
 TITLES = {
@@ -33,11 +30,7 @@ QUANTA = {
 
 
 def run_demo(trace: Path | None, jobs: int, seed: int, metrics_listen: str | None, as_json: bool) -> None:
-    if metrics_listen is not None:
-        try:
-            split_address(metrics_listen)
-        except ValueError as error:
-            raise InputError(f"--metrics-listen: {error}") from None
+    addresses = metrics_addresses(metrics_listen)
     if trace:
         pattern, source = demo_jobs.from_log(trace, jobs), f"the start of {trace.name}, scaled in time"
     else:
@@ -46,24 +39,17 @@ def run_demo(trace: Path | None, jobs: int, seed: int, metrics_listen: str | Non
     display = Display()
     display.say(f"Running {len(workload)} real processes on one core, four ways, from {source}.")
     allow_many_open_files()
-    try:
-        with core_for_jobs() as core, display.showing_decisions():
-            result = asyncio.run(_compare(workload, core, metrics_listen, display))
-    except asyncio.CancelledError:
-        raise click.Abort from None
-    except ExceptionGroup as errors:
-        raise click.ClickException(f"the demo could not run its jobs: {errors.exceptions[0]}") from None
+    with core_for_jobs() as core, display.showing_decisions():
+        result = run_to_end(_compare(workload, core, addresses, display))
     if as_json:
         click.echo(json.dumps(result))
     else:
         print_table(result, TITLES)
 
 
-async def _compare(workload: Workload, core: int, metrics_listen: str | None, display: Display) -> dict[str, Any]:
-    if task := asyncio.current_task():
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+async def _compare(workload: Workload, core: int, addresses: list[str], display: Display) -> dict[str, Any]:
     waits = {}
-    async with pool_daemon(QUANTA["tuned"], metrics_listen, display.say) as (daemon, runner):
+    async with pool_daemon(QUANTA["tuned"], addresses, display.say) as (daemon, runner):
         display.say(f"Watch trimtab_knob_value at {daemon.metrics_url}")
         tuning = daemon.loops[0].tuning
 
@@ -76,7 +62,7 @@ async def _compare(workload: Workload, core: int, metrics_listen: str | None, di
         display.mute_decisions()
         # The tuned daemon stays up meanwhile, so that its metrics can still be read.
         for policy in "fixed", "fifo":
-            async with pool_daemon(QUANTA[policy], "127.0.0.1:0", display.say) as (_, runner):
+            async with pool_daemon(QUANTA[policy], [ANY_PORT], display.say) as (_, runner):
                 with display.progress(TITLES[policy], len(workload), str) as advance:
                     waits[policy] = await measure_waits(workload, runner, core, advance)
         with display.progress(TITLES["kernel"], len(workload), str) as advance:

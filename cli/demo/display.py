@@ -50,7 +50,7 @@ class Display(logging.Handler):
     @contextmanager
     def progress(self, title: str, jobs: int, remark: Callable[[], str]) -> Iterator[Callable[[], None]]:
         """Gives a function to call as each job finishes."""
-        columns = TextColumn("{task.description:<24}"), BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn()
+        columns = TextColumn("{task.description:<28}"), BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn()
         animated = self._console.is_interactive
         bar = Progress(
             *columns, "{task.fields[remark]}", console=self._console, refresh_per_second=4, disable=not animated
@@ -65,6 +65,22 @@ class Display(logging.Handler):
 
         with bar:
             yield advance
+
+
+def print_split_table(result: Mapping[str, Any], titles: Mapping[str, str]) -> None:
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column(f"The same {result['jobs']} requests")
+    for heading in "Mean", "p99", "Mean over least connections":
+        table.add_column(heading, justify="right")
+    means = result["mean_latency"]
+    for policy, title in titles.items():
+        times = (f"{result[key][policy] * 1000:.0f} ms" for key in ("mean_latency", "p99_latency"))
+        ratio = f"{means[policy] / means['least_connections']:.2f}"
+        table.add_row(title, *times, ratio, style="bold" if policy == "tuned" else None)
+    console = Console(highlight=False)
+    console.print(table)
+    weights = ", ".join(f"{node} {weight:.0%}" for node, weight in result["weights"].items())
+    console.print(f"trimtab was told nothing of the workers, and ended with the weights {weights}.")
 
 
 def print_table(result: Mapping[str, Any], titles: Mapping[str, str]) -> None:

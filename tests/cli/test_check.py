@@ -32,6 +32,7 @@ def test_other_packages_adapters(daemon, adapter, message):
         (["submit", "true"], "Missing option '--config'"),
         (["demo", "--trace", "absent.swf"], "cannot read absent.swf"),
         (["demo", "--metrics-listen", "a:b"], "HOST:PORT"),
+        (["demo", "--split", "--trace", "a.swf"], "cannot be combined"),
         (["dmeo"], "No such command"),
     ],
 )

@@ -37,10 +37,17 @@ def test_a_real_log_is_retuned_while_metrics_show_it():
     assert set(result["mean_wait"]) == {"tuned", "fixed", "fifo", "kernel"}
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_demo_leaves_no_job(number):
-    with start_demo() as demo:
-        next(line for line in demo.stderr if "55/220" in line)
+def test_the_split_demo_finds_the_fast_worker():
+    result = json.loads(trimtab("demo", "--split", "--json", "--jobs", 200, *ANY_PORT).stdout)
+    assert set(result["mean_latency"]) == {"tuned", "least_connections", "weighted_round_robin"}
+    assert result["weights"]["fast"] > result["weights"]["slow"]
+    assert "Round robin by true speed" in trimtab("demo", "--split", "--jobs", 20, *ANY_PORT).stdout
+
+
+@pytest.mark.parametrize(("number", "flags"), [(signal.SIGINT, []), (signal.SIGTERM, []), (signal.SIGINT, ["--split"])])
+def test_an_interrupted_demo_leaves_no_job(number, flags):
+    with start_demo(*flags) as demo:
+        next(line for line in demo.stderr if line.startswith("Tuned by trimtab"))
         children = eventually(psutil.Process(demo.pid).children)
         demo.send_signal(number)
         assert "Traceback" not in demo.communicate()[1]

@@ -1,0 +1,100 @@
+"""`trimtab demo --split`: the same requests over unequal worker processes, balanced three ways."""
+
+import asyncio
+import json
+import logging
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import click
+import numpy as np
+from prometheus_client import CollectorRegistry
+
+from trimtab import Splitter, metrics
+from trimtab.cli.demo.display import Display, print_split_table
+from trimtab.cli.demo.session import metrics_addresses, run_to_end
+from trimtab.cli.demo.workers import Worker, running_workers
+from trimtab.daemon.config_models import split_address
+from trimtab.daemon.metrics import MetricsAddressError, serving_metrics
+from trimtab.simulator.balancers import LeastConnections, SmoothRoundRobin
+from trimtab.simulator.farm import Balancer
+
+log = logging.getLogger("trimtab")
+
+SERVICE_SECONDS = {"fast": 0.008, "middling": 0.024, "slow": 0.064}
+SPEEDS = {name: 1 / seconds for name, seconds in SERVICE_SECONDS.items()}
+LOAD = 0.6
+SIGMA = 0.5
+TITLES = {
+    "tuned": "Tuned by trimtab",
+    "least_connections": "Least connections",
+    "weighted_round_robin": "Round robin by true speed",
+}
+
+Requests = list[tuple[float, float]]  # each one's arrival, and its size over the mean
+
+
+def run_split_demo(jobs: int, seed: int, metrics_listen: str | None, as_json: bool) -> None:
+    addresses, display, random = metrics_addresses(metrics_listen), Display(), np.random.default_rng(seed)
+    arrivals = random.exponential(1 / (LOAD * sum(SPEEDS.values())), jobs).cumsum()
+    requests = list(zip(arrivals.tolist(), random.lognormal(-(SIGMA**2) / 2, SIGMA, jobs).tolist(), strict=True))
+    splitter = Splitter(SPEEDS, seed=seed, on_decision=lambda decision: log.info("%s", decision))
+    display.say(f"Sending {jobs} requests to three worker processes that take 8, 24 and 64 ms, three ways.")
+    with ExitStack() as stack:
+        display.say(f"Watch trimtab_knob_value at {_serve_metrics(splitter, addresses, stack)}")
+        with display.showing_decisions():
+            result = run_to_end(_compare(requests, splitter, display))
+    if as_json:
+        click.echo(json.dumps(result))
+    else:
+        print_split_table(result, TITLES)
+
+
+def _serve_metrics(splitter: Splitter, addresses: list[str], stack: ExitStack) -> str:
+    metrics.register(splitter, "demo", registry := CollectorRegistry())
+    try:
+        return stack.enter_context(serving_metrics(split_address(addresses[0]), registry))
+    except MetricsAddressError:
+        if len(addresses) == 1:
+            raise
+        return _serve_metrics(splitter, addresses[1:], stack)
+
+
+async def _compare(requests: Requests, splitter: Splitter, display: Display) -> dict[str, Any]:
+    balancers: list[Balancer] = [splitter, LeastConnections(SPEEDS), SmoothRoundRobin(lambda: SPEEDS)]
+    latencies = {}
+
+    def weights() -> str:
+        return "weights " + " ".join(f"{weight:.0%}" for weight in splitter.weights.values())
+
+    async with running_workers(SPEEDS) as workers:
+        for (policy, title), balancer in zip(TITLES.items(), balancers, strict=True):
+            with display.progress(title, len(requests), weights if balancer is splitter else str) as advance:
+                latencies[policy] = await _measure(requests, balancer, workers, advance)
+    return {
+        "jobs": len(requests),
+        "weights": splitter.weights,
+        "mean_latency": {policy: float(np.mean(times)) for policy, times in latencies.items()},
+        "p99_latency": {policy: float(np.percentile(times, 99)) for policy, times in latencies.items()},
+    }
+
+
+async def _measure(
+    requests: Requests, balancer: Balancer, workers: Mapping[str, Worker], on_finish: Callable[[], None]
+) -> list[float]:
+    latencies, began = [], time.monotonic()
+
+    async def request(size: float) -> None:
+        sent, ticket = time.monotonic(), balancer.pick()
+        await workers[ticket.node].serve(size * SERVICE_SECONDS[ticket.node])
+        ticket.done()
+        latencies.append(time.monotonic() - sent)
+        on_finish()
+
+    async with asyncio.TaskGroup() as group:
+        for arrival, size in requests:
+            await asyncio.sleep(began + arrival - time.monotonic())
+            group.create_task(request(size))
+    return latencies
