@@ -6,13 +6,26 @@ from importlib import import_module
 
 from benchmarks.figures import Unavailable, publish
 
-NAMES = ["bowls", "rivals", "speed", "regimes", "logs", "shapes", "demo"]
+NAMES = ["speed", "demo", "picks", "haproxy", "intake", "bowls", "rivals", "regimes", "logs", "shapes", "splits", "batches"]
+    "bowls",
+    "rivals",
+    "speed",
+    "regimes",
+    "logs",
+    "shapes",
+    "demo",
+    "splits",
+    "batches",
+    "picks",
+    "haproxy",
+    "intake",
+]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
-    parser.add_argument("--seed", type=int, default=7000, help="the first seed; any other gives fresh workloads")
+    parser.add_argument("--seed", type=int, default=8000, help="the first seed; any other gives fresh workloads")
     parser.add_argument("--no-write", action="store_true", help="leave the docs alone")
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):

@@ -45,7 +45,8 @@ def noisy_spsa(bowl: Bowl, seed: int, normalise: bool = False, **gains: float) -
 
 def never(bowl: Bowl, seed: int, name: str) -> None:
     np.random.seed(seed)
-    space = nevergrad.p.Array(init=np.full(bowl.knobs, 0.5), lower=0.0, upper=1.0)
+    size = max(bowl.knobs, 2) if "CMA" in name else bowl.knobs
+    space = nevergrad.p.Array(init=np.full(size, 0.5), lower=0.0, upper=1.0)
     space.random_state.seed(seed)
     optimiser = nevergrad.optimizers.registry[name](space, budget=TRIALS)
     while not bowl.over:

@@ -1,0 +1,68 @@
+"""How many of HAProxy's log lines one core takes in, learning from them included."""
+
+import asyncio
+import multiprocessing
+import socket
+import time
+
+from benchmarks.figures import Figures, table
+from trimtab.adapters.haproxy import syslog
+from trimtab.adapters.haproxy.observer import Observer
+from trimtab.adapters.haproxy.runtime import Counters, Server
+from trimtab.split.fleet import Fleet
+from trimtab.split.node import Node
+
+SECONDS = 5
+SERVERS = [f"web{index}" for index in range(8)]
+RATES = 50_000, 100_000, 250_000
+TICK = 0.005
+LINE = (
+    "<134>Dec 21 15:32:45 haproxy[1]: 127.0.0.1:54396 [21/Dec/2026:15:32:{:06.3f}] web api/{} 0/0/0/{ms}/{ms} 200 114 "
+    '- - ---- 9/9/8/1/0 0/0 "GET /some/page?with=a-query HTTP/1.1"\n'
+)
+
+
+def send(address: tuple[str, int], rate: int, sent: "multiprocessing.sharedctypes.Synchronized[int]") -> None:
+    lines = [LINE.format(n / 1000, SERVERS[n % 8], ms=5 + n % 23).encode() for n in range(50_000)]
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+        sender.connect(address)
+        began, count = time.monotonic(), 0
+        while (elapsed := time.monotonic() - began) < SECONDS:
+            for _ in range(min(int(elapsed * rate) - count, 1000)):
+                sender.send(lines[count % len(lines)])
+                count += 1
+    sent.value = count
+
+
+async def receive(rate: int) -> list[object]:
+    address, inbox = ("127.0.0.1", 0), syslog.Inbox("api")
+    fleet = Fleet(map(Node, SERVERS), "least-loaded", "mean", 1)
+    observer, sent = Observer(fleet, inbox), multiprocessing.Value("q", 0)
+
+    def servers(looks: int) -> dict[str, Server]:
+        count = looks * rate // len(SERVERS) * 2  # room for lines on either side of a look
+        return dict.fromkeys(SERVERS, Server(1, 1, True, 1, Counters(count, count // 2 + count // 10)))
+
+    observer.start_over(servers(0), pid=1)
+    listener = syslog.subscribe(address, inbox)
+    sender = multiprocessing.Process(target=send, args=(listener.socket.getsockname(), rate, sent))
+    sender.start()
+    cpu, last_look, looks, stall = time.process_time(), time.monotonic(), 0, 0.0
+    while True:
+        before, over = time.monotonic(), not sender.is_alive()
+        await asyncio.sleep(TICK)
+        if over or before - last_look >= 1:
+            looks, last_look = looks + 1, before
+            observer.observe(servers(looks), before)
+            fleet.review(before, observer.requests)
+        stall = max(stall, time.monotonic() - before - TICK)
+        if over:
+            break
+    syslog.unsubscribe(address, inbox)
+    busy, used = (time.process_time() - cpu) / SECONDS, observer.lines["used"]
+    return [f"{sent.value / SECONDS:,.0f}", f"{used / SECONDS:,.0f}", used / sent.value, busy, f"{stall * 1000:.0f} ms"]
+
+
+def measure(seed: int) -> Figures:
+    header = ["Lines sent a second", "Learned from", "Share", "Share of a core", "Longest stall of other loops"]
+    return {"intake": table(header, [asyncio.run(receive(rate)) for rate in RATES])}
