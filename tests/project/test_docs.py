@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from support import ROOT, eventually, trimtab
@@ -35,11 +36,13 @@ def test_python_blocks_run(code):
 
 
 def test_the_readmes_tuner_gets_where_it_says():
-    printed = python("-c", "import random; random.seed(1)\n" + blocks(PAGES[0], "python")[0])
+    printed = python("-c", "import random; random.seed(1)\n" + blocks(PAGES[0], "python")[-1])
     assert ast.literal_eval(printed.splitlines()[0])["batch"] == pytest.approx(20, abs=4)
 
 
-@pytest.mark.parametrize("text", [*every_block("toml"), (ROOT / "examples/pool.toml").read_text()], ids=lambda _: "")
+@pytest.mark.parametrize(
+    "text", [*every_block("toml"), *map(Path.read_text, ROOT.glob("examples/*.toml"))], ids=lambda _: ""
+)
 def test_configs_are_valid(tmp_path, text):
     (tmp_path / "a.toml").write_text(text)
     assert trimtab("check", tmp_path / "a.toml").stderr == ""
@@ -60,15 +63,37 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_metric_is_documented(daemon):
-    names = {sample.name for sample in scrape(daemon.start(POOL).url) if sample.name.startswith("trimtab_")}
-    page = (ROOT / "docs/daemon.md").read_text()
+def test_every_metric_is_documented(daemon, site):
+    site.start().load(100)
+    daemon.start(POOL + site.loop())
+    eventually(lambda: daemon.metric("node_capacity"))
+    names = {sample.name for sample in scrape(daemon.url) if sample.name.startswith("trimtab_")}
+    page = (ROOT / "docs/metrics.md").read_text()
     assert {name for name in names if f"`{name.removeprefix('trimtab_')}`" not in page} == set()
 
 
 def test_embedded_pool_example():
     finished = [line.split()[0] for line in python(ROOT / "examples/embedded_pool.py").splitlines()]
     assert finished == ["short", "short", "long"]
+
+
+def test_dispatcher_example():
+    requests = dict(re.findall(r'node="(\w+)"} (\d+)', python(ROOT / "examples/asyncio_dispatcher.py")))
+    assert sum(map(int, requests.values())) == 600
+    assert int(requests["fast"]) > 2 * int(requests["slow"])
+
+
+def test_httpx_example():
+    counts = [
+        ast.literal_eval(line.partition(" ")[2]) for line in python(ROOT / "examples/httpx_client.py").splitlines()
+    ]
+    assert [count["fast"] > 2 * count["slow"] for count in counts] == [True, True]
+
+
+def test_executor_example():
+    squares, counts = map(ast.literal_eval, python(ROOT / "examples/executor_map.py").splitlines())
+    assert squares == [0, 1, 4, 9, 16, 25]
+    assert counts["near"] > counts["far"]
 
 
 def test_adapter_example_installs_and_tunes(daemon, tmp_path):

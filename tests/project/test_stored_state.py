@@ -8,7 +8,7 @@ from support import ROOT, eventually
 from support.daemon import POOL
 from support.plugins import bowl_loop
 
-from trimtab import QuantumTuner, StateError, Tuner
+from trimtab import BatchSplitter, QuantumTuner, Splitter, StateError, Tuner
 from trimtab.saved import FORMAT
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -37,6 +37,28 @@ def test_quantum_tuner():
     assert tuner.state()["history"]["sizes"] == saved("quantum-tuner")["history"]["sizes"]
 
 
+def test_splitter():
+    splitter = Splitter.restore(saved("splitter"))
+    assert splitter.weights == pytest.approx({"a": 0.6, "c": 0.324, "e": 0.076, "f": 0}, abs=0.02)
+
+
+def test_batch_splitter_saved_between_two_probes():
+    splitter = BatchSplitter.restore(saved("batch-splitter"))
+    assert splitter.split(8000) == {"a": 960, "b": 1845, "c": 5195}
+
+
+def test_an_haproxy_loop_saved_while_tuning(daemon, site):
+    """HAProxy has the weights that were written, as if it had carried them over a reload."""
+    daemon.state.mkdir()
+    shutil.copy(FORMAT_1 / "loop-haproxy.json", daemon.state / "api.json")
+    site.start(options={"fast": "weight 10", "middling": "weight 20", "slow": "weight 30"})
+    site.ask("set weight api/fast 256;set weight api/middling 57;set weight api/slow 23")
+    daemon.start(site.loop())
+    assert eventually(lambda: daemon.metric("node_base_latency_seconds", node="slow")) == pytest.approx(0.016, rel=0.2)
+    daemon.stop()
+    assert site.weights() == {"fast": 10, "middling": 20, "slow": 30}
+
+
 def test_the_daemons_files(daemon, tmp_path):
     daemon.state.mkdir()
     shutil.copy(FORMAT_1 / "loop-pool.json", daemon.state / "jobs.json")
@@ -57,7 +79,10 @@ def damaged(state):
             yield from (state | {key: replacement} for replacement in inner)
 
 
-@pytest.mark.parametrize(("kind", "name"), [(Tuner, "tuner"), (QuantumTuner, "quantum-tuner")])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(Tuner, "tuner"), (QuantumTuner, "quantum-tuner"), (Splitter, "splitter"), (BatchSplitter, "batch-splitter")],
+)
 def test_any_damage_is_one_clear_error(kind, name):
     for state in [None, [], saved("loop-pool"), *damaged(saved(name))]:
         with pytest.raises(StateError):
