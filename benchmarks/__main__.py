@@ -6,20 +6,7 @@ from importlib import import_module
 
 from benchmarks.figures import Unavailable, publish
 
-NAMES = ["speed", "demo", "picks", "haproxy", "intake", "bowls", "rivals", "regimes", "logs", "shapes", "splits", "batches"]
-    "bowls",
-    "rivals",
-    "speed",
-    "regimes",
-    "logs",
-    "shapes",
-    "demo",
-    "splits",
-    "batches",
-    "picks",
-    "haproxy",
-    "intake",
-]
+NAMES = "speed demo picks haproxy intake bowls rivals regimes logs shapes splits batches".split()
 
 
 def main() -> None:
