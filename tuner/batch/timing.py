@@ -14,12 +14,14 @@ FIRST_NOISE, LEAST_NOISE, MOST_NOISE = 1e-3, 1e-7, 0.25
 FIXED_COST_DOUBT = 0.1
 DRIFTS = np.array([[1e-7], [0.04**2]])
 DRIFT_ODDS = 0.02
+LAG_WEIGHT = 0.25
+LAG_EVIDENCE = 5.0  # squared standard deviations
 JUMP_DEVIATIONS = 4.5
 NOISE_MEMORY = 100  # reports
 MEDIAN_SQUARE = 0.455  # of a standard normal
 CAUTION = 1.0  # standard deviations; the slowest node sets the batch's time, so doubt counts against a node
 
-ROWS = FIXED, PER_ITEM, VAR_FIXED, COVARIANCE, VAR_PER_ITEM, LAST_AMOUNT, SCATTER, SEEMED_FASTER = range(8)
+ROWS = FIXED, PER_ITEM, VAR_FIXED, COVARIANCE, VAR_PER_ITEM, LAST_AMOUNT, SCATTER, SEEMED_FASTER, LAG = range(9)
 
 
 class Timing:
@@ -71,9 +73,11 @@ class Timing:
         shared = self._shared_factor(np.log(seconds / expected), doubt)
         seconds = seconds / shared
         surprise = np.log(seconds / expected)
-        self._learn_noise(surprise**2 / (doubt + self._noise))
+        # Surprises that keep one sign are a steady drift, which must not be mistaken for noise.
+        unforeseen2, lag = (surprise - table[LAG]) ** 2, table[LAG] + LAG_WEIGHT * (surprise - table[LAG])
+        self._learn_noise(unforeseen2 / (doubt + self._noise))
         noise = self._noise * np.maximum(table[SCATTER] / 2, 1)
-        scatter = table[SCATTER] * (0.85 + 0.15 * np.minimum(surprise**2 / (doubt + self._noise * table[SCATTER]), 6))
+        scatter = table[SCATTER] * (0.85 + 0.15 * np.minimum(unforeseen2 / (doubt + self._noise * table[SCATTER]), 6))
 
         variances = doubt + noise + DRIFTS
         evidence = -(np.log(variances) + surprise**2 / variances) / 2
@@ -81,8 +85,10 @@ class Timing:
         evidence[1] += np.log(DRIFT_ODDS / np.where(surprise < 0, len(self.known), 1))
         belief = np.exp(evidence - evidence.max(0))
         drift = (belief * DRIFTS).sum(0) / belief.sum(0)
+        needed = LAG_EVIDENCE + 2 * np.log(len(self.known)) * (lag < 0)
+        drift += np.maximum(lag**2 - needed * (doubt + noise) * LAG_WEIGHT / (2 - LAG_WEIGHT), 0)
         revised = _filtered(table, amounts, seconds, drift, noise * expected**2)
-        revised[SEEMED_FASTER] = 0
+        revised[SEEMED_FASTER], revised[LAG] = 0, lag
 
         jumped = surprise**2 > JUMP_DEVIATIONS**2 * variances[-1]
         afresh = self._started(np.minimum(table[FIXED] / expected, 0.9), amounts, seconds)

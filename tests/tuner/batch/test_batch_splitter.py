@@ -159,3 +159,14 @@ def test_many_threads():
 def test_bad_arguments_name_the_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(BatchSplitter(SPEEDS))
+
+
+def test_a_steady_drift_is_not_mistaken_for_noise():
+    random, splitter, ratios = np.random.default_rng(0), BatchSplitter(SPEEDS), []
+    for batch in range(250):
+        moved = 1.01 ** max(batch - 100, 0)
+        speeds = {"a": moved, "b": 2.0, "c": 5 / moved}
+        times = seconds(plan := splitter.split(800.0), speeds)
+        ratios.append(max(times.values()) * sum(speeds.values()) / 800)
+        splitter.report(plan, {node: time * random.normal(1, 0.03) for node, time in times.items()})
+    assert np.mean(ratios[150:]) < 1.07
