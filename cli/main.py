@@ -2,17 +2,18 @@
 
 import json
 import sys
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import click
+from click.core import ParameterSource
 
+from trimtab.cli.options import Number, file_path, json_option, load_option, log_options, switch_cost_option
 from trimtab.text import InputError
 
 BAD_INPUT = 2
 INTERRUPTED = 130
-
-file_path = click.Path(path_type=Path, readable=False)
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -23,15 +24,16 @@ def trimtab() -> None:
 
 @trimtab.command()
 @click.option("--split", is_flag=True, help="Split requests over unequal worker processes instead.")
-@click.option("--trace", type=file_path, metavar="FILE", help="Take arrivals and sizes from an SWF job log.")
+@click.option("--trace", type=file_path, metavar="FILE", help="Take arrivals and sizes from a job log.")
 @click.option("--jobs", type=click.IntRange(10, 5000), help="Jobs in each run.  [default: 220, or 1500 with --split]")
 @click.option("--seed", type=click.IntRange(min=0), default=1, show_default=True, help="Which workload to generate.")
 @click.option(
     "--metrics-listen", metavar="HOST:PORT", help="[default: 127.0.0.1:9478, or a free port if that is taken]"
 )
 @json_option
+@log_options
 def demo(
-    split: bool, trace: Path | None, jobs: int | None, seed: int, metrics_listen: str | None, as_json: bool
+    split: bool, trace: Path | None, jobs: int | None, seed: int, metrics_listen: str | None, as_json: bool, **log: Any
 ) -> None:
     """Tune a pool of real processes, with no set-up."""
     if split and trace:
@@ -42,17 +44,91 @@ def demo(
         run_split_demo(jobs or 1500, seed, metrics_listen, as_json)
     else:
         from trimtab.cli.demo.command import run_demo
+        from trimtab.simulator.logs.types import LogOptions
 
-        run_demo(trace, jobs or 220, seed, metrics_listen, as_json)
+        run_demo(trace, LogOptions(**log), jobs or 220, seed, metrics_listen, as_json)
 
 
 @trimtab.command()
 @click.argument("config", type=file_path)
-def run(config: Path) -> None:
+@click.argument("source", metavar="[SCENARIO-OR-LOG]", required=False)
+@click.option("--dry-run", is_flag=True, help="Run the config against simulated systems. The flags below are for this.")
+@click.option("--speed", type=Number(0.01, 1e12), metavar="X", help="Times real speed.  [default: to take a minute]")
+@load_option
+@switch_cost_option
+@log_options
+def run(
+    config: Path,
+    source: str | None,
+    dry_run: bool,
+    speed: float | None,
+    load: float | None,
+    switch_cost: float | None,
+    **log: Any,
+) -> None:
     """Run the daemon until SIGTERM or Ctrl-C."""
+    if dry_run:
+        from trimtab.cli.dry_run import command
+        from trimtab.simulator.logs.types import LogOptions
+        from trimtab.simulator.source import Changes
+
+        command.dry_run(config, source, LogOptions(**log), Changes(switch_cost=switch_cost, load=load), speed)
+        return
+    # Someone who meant a dry run must not get a real one.
+    context = click.get_current_context()
+    if any(
+        context.get_parameter_source(name) is not ParameterSource.DEFAULT for name in context.params.keys() - {"config"}
+    ):
+        raise click.UsageError("a scenario, a log and their flags need --dry-run")
     from trimtab.cli.run import run_daemon
 
     run_daemon(config)
+
+
+@trimtab.command()
+@click.argument("source", metavar="SCENARIO-OR-LOG", required=False)
+@click.option("--list", "listing", is_flag=True, help="List the named scenarios.")
+@click.option("--show", is_flag=True, help="Print a named scenario's TOML, to copy.")
+@click.option("--quantum", type=Number(1e-12, 1e12), metavar="Q", help="Your fixed quantum, and the tuner's start.")
+@switch_cost_option
+@load_option
+@click.option("--slots", type=click.IntRange(1, 100_000), metavar="N", help="How many jobs run at once.")
+@click.option("--seed", type=click.IntRange(min=0), default=1, metavar="N", help="The first seed.")
+@click.option("--seeds", type=click.IntRange(1, 1000), metavar="N", help="Runs of each policy.  [default: 4]")
+@click.option("--sweep", is_flag=True, help="Also print the result at each fixed setting.")
+@click.option("--csv", type=file_path, metavar="FILE", help="Write every run's figures as CSV.")
+@click.option("--report", type=file_path, metavar="FILE", help="Write an HTML page with plots.")
+@json_option
+@log_options
+def simulate(source: str | None, listing: bool, show: bool, seed: int, seeds: int | None, **flags: Any) -> None:
+    """Compare the tuner with fixed settings, on a scenario or your own job log."""
+    from trimtab.cli.simulate import command
+    from trimtab.simulator.logs.types import LogOptions
+    from trimtab.simulator.source import Changes
+
+    if listing or source is None:
+        command.list_scenarios(flags["as_json"])
+    elif show:
+        command.show_scenario(source)
+    else:
+        options, changes, outputs = (_taken(kind, flags) for kind in (LogOptions, Changes, command.Outputs))
+        command.simulate(source, options, changes, seed, seeds, outputs)
+
+
+def _taken(kind: Any, flags: dict[str, Any]) -> Any:
+    return kind(**{field.name: flags[field.name] for field in fields(kind)})
+
+
+@trimtab.command()
+@click.argument("file", type=file_path)
+@json_option
+@log_options
+def trace(file: Path, as_json: bool, **log: Any) -> None:
+    """Say how a job log is read."""
+    from trimtab.cli.simulate.trace import show_trace
+    from trimtab.simulator.logs.types import LogOptions
+
+    show_trace(file, LogOptions(**log), as_json)
 
 
 @trimtab.command()

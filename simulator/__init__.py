@@ -1,1 +1,1 @@
-"""Virtual-time systems, workloads and log readers. Nothing here is public API yet."""
+"""Virtual-time systems, workloads and log readers. Nothing here is public API."""

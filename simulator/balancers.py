@@ -1,9 +1,11 @@
 """The usual balancers, as baselines."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from trimtab.coins import Coins
+from trimtab.simulator.farm import Farm
 
 
 class _Ticket:
@@ -33,6 +35,17 @@ class LeastConnections:
             self._in_flight[node] -= 1
 
         return close
+
+
+class WeightedLeastLoaded(LeastConnections):
+    """The least (requests in flight + 1) / weight."""
+
+    def __init__(self, weights: Mapping[str, float]) -> None:
+        super().__init__(weights)
+        self._weights = weights
+
+    def _choice(self) -> str:
+        return min(self._in_flight, key=lambda node: (self._in_flight[node] + 1) / self._weights[node])
 
 
 class TwoChoices(LeastConnections):
@@ -92,3 +105,9 @@ class SmoothRoundRobin:
         node = max(self._credit, key=self._credit.__getitem__)
         self._credit[node] -= sum(weights.values())
         return _Ticket(node, lambda: None)
+
+
+def by_true_speed(phases: Sequence[tuple[float, Farm]], clock: Callable[[], float]) -> SmoothRoundRobin:
+    changes = [time for time, _ in phases[1:]]
+    weights = [{name: machine.capacity for name, machine in farm.items()} for _, farm in phases]
+    return SmoothRoundRobin(lambda: weights[bisect_right(changes, clock())])

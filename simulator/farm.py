@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from heapq import heappop, heappush, heapreplace
 from typing import Literal, NamedTuple, Protocol
 
+from trimtab.knobs import Vector
 from trimtab.simulator.round_robin import VirtualClock
 from trimtab.simulator.workload import Workload
 
@@ -48,39 +49,74 @@ class Served(NamedTuple):
     latencies: list[float]
 
 
+class Dispatcher:
+    """Each phase is the farm from that time on; its workers stay as they began.
+
+    The latency that a balancer's clock shows is multiplied by that request's `noise`.
+    """
+
+    def __init__(
+        self,
+        workload: Workload,
+        phases: Sequence[tuple[float, Farm]],
+        balancers: Sequence[Balancer],
+        clock: VirtualClock,
+        noise: Vector | None = None,
+    ) -> None:
+        self._arrivals: list[float] = workload.arrivals.tolist()
+        self._sizes: list[float] = workload.sizes.tolist()
+        self._farms, self._changes = [farm for _, farm in phases], [time for time, _ in phases[1:]]
+        self._balancers, self._clock, self._noise = balancers, clock, noise
+        self._free_at = {name: [0.0] * machine.workers for name, machine in self._farms[0].items()}
+        self._replies: list[tuple[float, int, Ticket, bool]] = []
+        self.served = Served([], [])
+
+    @property
+    def over(self) -> bool:
+        return len(self.served.nodes) == len(self._sizes) and not self._replies
+
+    def run_until(self, time: float) -> None:
+        for index in range(len(self.served.nodes), len(self._sizes)):
+            if self._arrivals[index] > time:
+                break
+            self._reply_until(self._arrivals[index])
+            self._send(index)
+        self._reply_until(time)
+
+    def _reply_until(self, time: float) -> None:
+        replies, clock = self._replies, self._clock
+        while replies and replies[0][0] <= time:
+            now, index, ticket, ok = heappop(replies)
+            error = 0.0 if self._noise is None else (now - self._arrivals[index]) * (self._noise.item(index) - 1)
+            clock.now = now + error
+            ticket.done(ok)
+
+    def _send(self, index: int) -> None:
+        self._clock.now = arrival = self._arrivals[index]
+        ticket = self._balancers[index % len(self._balancers)].pick()
+        name, latency = ticket.node, math.inf
+        machine = self._farms[bisect_right(self._changes, arrival)][name]
+        if machine.fault == "fail":
+            heappush(self._replies, (arrival + FAILURE_SECONDS, index, ticket, False))
+            latency = math.nan
+        elif machine.fault is None:
+            start = max(arrival + machine.delay / 2, self._free_at[name][0])
+            finish = start + self._sizes[index] / self._farms[bisect_right(self._changes, start)][name].speed
+            heapreplace(self._free_at[name], finish)
+            heappush(self._replies, (finish + machine.delay / 2, index, ticket, True))
+            latency = finish + machine.delay / 2 - arrival
+        self.served.nodes.append(name)
+        self.served.latencies.append(latency)
+
+
 def dispatch(
     workload: Workload,
     phases: Sequence[tuple[float, Farm]],
     balancers: Sequence[Balancer],
     clock: VirtualClock,
+    noise: Vector | None = None,
 ) -> Served:
-    """Each phase is the farm from that time on; its workers stay as they began. Balancers take requests in turn."""
-    changes = [time for time, _ in phases[1:]]
-    free_at = {name: [0.0] * machine.workers for name, machine in phases[0][1].items()}
-    replies: list[tuple[float, int, Ticket, bool]] = []
-    served = Served([], [])
-
-    def run_until(time: float) -> None:
-        while replies and replies[0][0] <= time:
-            clock.now, _, ticket, ok = heappop(replies)
-            ticket.done(ok)
-
-    for index, (arrival, size) in enumerate(zip(workload.arrivals, workload.sizes, strict=True)):
-        run_until(arrival)
-        clock.now = arrival
-        ticket = balancers[index % len(balancers)].pick()
-        name = ticket.node
-        machine, latency = phases[bisect_right(changes, arrival)][1][name], math.inf
-        if machine.fault == "fail":
-            heappush(replies, (arrival + FAILURE_SECONDS, index, ticket, False))
-            latency = math.nan
-        elif machine.fault is None:
-            start = max(arrival + machine.delay / 2, free_at[name][0])
-            finish = start + size / phases[bisect_right(changes, start)][1][name].speed
-            heapreplace(free_at[name], finish)
-            heappush(replies, (finish + machine.delay / 2, index, ticket, True))
-            latency = finish + machine.delay / 2 - arrival
-        served.nodes.append(name)
-        served.latencies.append(latency)
-    run_until(math.inf)
-    return served
+    """Balancers take the requests in turn."""
+    farm = Dispatcher(workload, phases, balancers, clock, noise)
+    farm.run_until(math.inf)
+    return farm.served

@@ -1,11 +1,18 @@
-"""A one-slot round-robin server in virtual time, which a `QuantumTuner` drives as it would a real one."""
+"""A round-robin server in virtual time, which a `QuantumTuner` drives as it would a real one."""
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from heapq import heappop, heappush
+from typing import Any
 
+import numpy as np
+
+from trimtab.knobs import Vector
 from trimtab.quantum.tuner import Job, QuantumTuner
 from trimtab.simulator.workload import Workload
+
+EVENTS_BETWEEN_PAUSES = 500
 
 
 class VirtualClock:
@@ -16,6 +23,90 @@ class VirtualClock:
         return self.now
 
 
+class Server:
+    """A quantum that is not tuned is a function of time. The switch cost is one too, or is given for each job.
+
+    A tuner is not told `hidden_share` of each switch: it sees that much more work in the job instead. What it is told
+    of each job is multiplied by that job's `noise`.
+    """
+
+    def __init__(
+        self,
+        workload: Workload,
+        quantum: QuantumTuner | Callable[[float], float],
+        switch_cost: Callable[[float], float] | Vector,
+        clock: VirtualClock,
+        hidden_share: float = 0.0,
+        noise: Vector | None = None,
+    ) -> None:
+        self._workload, self._quantum, self._switch_cost = workload, quantum, switch_cost
+        self._clock, self._hidden_share, self._noise = clock, hidden_share, noise
+        self.waits, self.quanta = np.zeros((2, len(workload)))  # the tuner's estimate as each job left
+        self.arrived = self.finished = self.running = self.preemptions = 0
+        self.total_wait = self.total_work = 0.0
+
+    def run(self) -> Iterator[None]:
+        """Pauses now and then, with the totals up to date."""
+        workload, clock, quantum, hidden = self._workload, self._clock, self._quantum, self._hidden_share
+        tuner = quantum if isinstance(quantum, QuantumTuner) else None
+        slots, cost_of = tuner.slots if tuner else 1, self._switch_cost
+        noise = np.ones(len(workload)) if self._noise is None else self._noise
+        arrays = np.append(workload.arrivals, math.inf), workload.sizes, workload.sizes.copy(), workload.sizes.copy()
+        views: list[Any] = [array.data for array in (*arrays, noise, self.waits, self.quanta)]  # of plain floats
+        arrivals, sizes, left, apparent, factors, waits, quanta = views
+        handles: dict[int, Job] = {}
+        queue: deque[int] = deque()
+        running: list[tuple[float, int, float]] = []  # when a slice or a switch ends, the job, and the switch's cost
+        arrived = events = 0
+
+        def switch_to(job: int, now: float) -> None:
+            cost = cost_of(now) if callable(cost_of) else cost_of.item(job)
+            heappush(running, (now + cost, job, cost))
+
+        while running or arrived < len(sizes):
+            events += 1
+            if events % EVENTS_BETWEEN_PAUSES == 0:
+                self.arrived, self.running = arrived, len(running)
+                yield
+            if not running or arrivals[arrived] <= running[0][0]:
+                clock.now = now = arrivals[arrived]
+                if tuner:
+                    handles[arrived] = tuner.arrive()
+                if len(running) < slots:
+                    switch_to(arrived, now)
+                else:
+                    queue.append(arrived)
+                arrived += 1
+                continue
+            now, job, cost = heappop(running)
+            clock.now = now
+            if cost >= 0:
+                apparent[job] += cost * hidden
+                if tuner:
+                    tuner.switched(cost * (1 - hidden) * factors[job])
+            elif left[job] <= 0:
+                waits[job] = wait = now - arrivals[job] - sizes[job]
+                self.finished += 1
+                self.total_wait += wait
+                self.total_work += sizes[job]
+                if tuner:
+                    handles.pop(job).done(work=apparent[job] * factors[job])
+                    quanta[job] = tuner.estimate
+                if queue:
+                    switch_to(queue.popleft(), now)
+                continue
+            elif queue:
+                self.preemptions += 1
+                queue.append(job)
+                switch_to(queue.popleft(), now)
+                continue
+            turn = min(left[job], quantum.quantum if isinstance(quantum, QuantumTuner) else quantum(now))
+            left[job] -= turn
+            heappush(running, (now + turn, job, -1.0))
+        self.arrived, self.running = arrived, 0
+        yield
+
+
 def serve(
     workload: Workload,
     quantum: QuantumTuner | Callable[[float], float],
@@ -23,46 +114,7 @@ def serve(
     clock: VirtualClock,
     hidden_share: float = 0.0,
 ) -> list[float]:
-    """Each job's wait. A quantum that is not tuned, and the switch cost, are functions of time.
-
-    A tuner is not told `hidden_share` of each switch: it sees that much more work in the job instead.
-    """
-    tuner = quantum if isinstance(quantum, QuantumTuner) else None
-    arrivals: Sequence[float] = [*workload.arrivals, math.inf]
-    left, apparent = list(workload.sizes), list(workload.sizes)
-    waits = [0.0] * len(left)
-    handles: dict[int, Job] = {}
-    queue: deque[int] = deque()
-    arrived, previous = 0, -1
-
-    def run_until(time: float) -> None:
-        nonlocal arrived
-        while arrivals[arrived] <= time:
-            clock.now = arrivals[arrived]
-            if tuner:
-                handles[arrived] = tuner.arrive()
-            queue.append(arrived)
-            arrived += 1
-        clock.now = time
-
-    while queue or arrived < len(left):
-        if not queue:
-            run_until(arrivals[arrived])
-        job = queue.popleft()
-        if job != previous:
-            cost = switch_cost(clock.now)
-            run_until(clock.now + cost)
-            apparent[job] += cost * hidden_share
-            if tuner:
-                tuner.switched(cost * (1 - hidden_share))
-        previous = job
-        turn = min(left[job], quantum.quantum if isinstance(quantum, QuantumTuner) else quantum(clock.now))
-        left[job] -= turn
-        run_until(clock.now + turn)
-        if left[job] > 0:
-            queue.append(job)
-            continue
-        waits[job] = clock.now - arrivals[job] - workload.sizes[job]
-        if tuner:
-            handles.pop(job).done(work=apparent[job])
-    return waits
+    """Each job's wait."""
+    server = Server(workload, quantum, switch_cost, clock, hidden_share)
+    deque(server.run(), maxlen=0)
+    return list(server.waits.tolist())

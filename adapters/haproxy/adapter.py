@@ -1,8 +1,6 @@
 """The `haproxy` adapter: one back end's weights as a loop of the daemon."""
 
-import asyncio
 import logging
-import time
 from collections import deque
 from collections.abc import Iterable, Mapping
 
@@ -13,6 +11,7 @@ from trimtab.adapters.haproxy.observer import Observer
 from trimtab.adapters.haproxy.runtime import Backend, Runtime
 from trimtab.daemon.adapter import Tuning
 from trimtab.daemon.config_models import split_address
+from trimtab.daemon.pace import REAL_TIME, Pace
 from trimtab.decision import Decision
 from trimtab.readings import Reading
 from trimtab.saved import State, envelope, opening
@@ -33,9 +32,9 @@ ANSWERS_WITHOUT_LINES = 10
 class HAProxyAdapter(Tuning):
     Config = HAProxyConfig
 
-    def __init__(self, config: HAProxyConfig) -> None:
+    def __init__(self, config: HAProxyConfig, runtime: Runtime | None = None, pace: Pace = REAL_TIME) -> None:
         self._config, self._log_address = config, split_address(config.log_listen)
-        self._runtime = Runtime(config.socket, config.backend)
+        self._runtime, self._pace = runtime or Runtime(config.socket, config.backend), pace
         self._inbox = syslog.Inbox(config.backend)
         self._listener: syslog.Listener | None = None
         self._use(Fleet([], "least-loaded", config.objective, None), Ledger(config.name, self._runtime))
@@ -64,11 +63,14 @@ class HAProxyAdapter(Tuning):
 
     async def open(self) -> None:
         backend = await self._runtime.read()
-        self._listener = syslog.subscribe(self._log_address, self._inbox)
+        self._listen()
         self._follow(backend, afresh=True)
         if unknown := self._config.named_servers - set(backend.servers):
             log.warning("%s: floor or cap names %s, which HAProxy lacks", self._config.name, ", ".join(sorted(unknown)))
         self._show()
+
+    def _listen(self) -> None:
+        self._listener = syslog.subscribe(self._log_address, self._inbox)
 
     async def close(self) -> None:
         if self._listener:
@@ -79,13 +81,13 @@ class HAProxyAdapter(Tuning):
 
     async def next_decision(self) -> Decision:
         while not self._decisions:
-            await asyncio.sleep(self._look_seconds)
+            await self._pace.sleep(self._look_seconds)
             await self._look()
             self._show()
         return self._decisions.popleft()
 
     async def _look(self) -> None:
-        backend, now = await self._runtime.read(), time.monotonic()
+        backend, now = await self._runtime.read(), self._pace.now()
         fleet, observer, lines_before = self._fleet, self._observer, self._observer.lines["used"]
         urgent = self._follow(backend)
         urgent |= observer.observe(backend.servers, now)
@@ -123,7 +125,7 @@ class HAProxyAdapter(Tuning):
             joining = [Node(name) for name in backend.servers if name not in names]
             fleet.change_members(leaving, joining, warm_up=bool(names))
             self._observer.start_over(backend.servers, backend.pid)
-            fleet.review(time.monotonic(), self._observer.requests)  # starts its clock
+            fleet.review(self._pace.now(), self._observer.requests)  # starts its clock
             total = sum(server.weight for server in backend.servers.values()) or 1
             for node in fleet.nodes:
                 node.weight = backend.servers[node.name].weight / total
@@ -146,11 +148,11 @@ class HAProxyAdapter(Tuning):
         fleet, entries = self._fleet, self._ledger.entries
         shunned = [node for node in fleet.nodes if not node.draining and not entries[node.name].expected]
         due = [node for node in shunned if node.retry_at <= self._observer.requests]
-        deadline = time.monotonic() + self._look_seconds
+        deadline = self._pace.now() + self._look_seconds
         await self._ledger.write({node.name: HIGHEST_WEIGHT // 2 for node in due})
         while due:
-            await asyncio.sleep(RETRY_POLL_SECONDS)
-            now, servers = time.monotonic(), (await self._runtime.read()).servers
+            await self._pace.sleep(RETRY_POLL_SECONDS)
+            now, servers = self._pace.now(), (await self._runtime.read()).servers
             tried = [
                 node
                 for node in due

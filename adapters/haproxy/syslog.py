@@ -34,6 +34,12 @@ class Inbox:
         self.rejections: dict[int, int] = {}  # answers of 429, by server
         self.unusable = 0
 
+    def add(
+        self, server: int, start: float, end: float, milliseconds: int, left_behind: int, local_start: float
+    ) -> None:
+        # Timers are whole milliseconds, so the fastest requests are logged as 0.
+        self.rows.fromlist([server, start, end, max(milliseconds, 0.5) / 1000, left_behind, local_start])
+
 
 class Listener:
     def __init__(self, address: tuple[str, int]) -> None:
@@ -107,11 +113,8 @@ def _deliver(match: re.Match[bytes], inbox: Inbox, now: float) -> None:
         inbox.unusable += 1
         return
     began = int(hour) * 3600 + int(minute) * 60 + float(second)
-    # Timers are whole milliseconds, so the fastest requests are logged as 0.
-    seconds = max(latency, 0.5) / 1000
-    inbox.rows.fromlist(
-        [server, began + before / 1000, began + total / 1000, seconds, int(left_behind), now - (total - before) / 1000]
-    )
+    local_start = now - (total - before) / 1000
+    inbox.add(server, began + before / 1000, began + total / 1000, latency, int(left_behind), local_start)
 
 
 _listeners: dict[tuple[str, int], Listener] = {}

@@ -1,7 +1,8 @@
 """The `pool` adapter: the pool as a loop of the daemon."""
 
 import asyncio
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Self
 
@@ -61,8 +62,8 @@ class PoolAdapter(Tuning):
     Config = PoolConfig
     commands = frozenset({"submit"})
 
-    def __init__(self, config: PoolConfig) -> None:
-        self._config = config
+    def __init__(self, config: PoolConfig, clock: Callable[[], float] = time.monotonic) -> None:
+        self._config, self._clock = config, clock
         self._decisions: asyncio.Queue[Decision] = asyncio.Queue(UNLOGGED_DECISIONS)
         self._scheduler = Scheduler(self._new_tuner(), config.queue_limit)
 
@@ -76,6 +77,7 @@ class PoolAdapter(Tuning):
             slots=config.slots,
             window_jobs=window.samples if window else 0,
             window_seconds=window.seconds if window else 0.0,
+            clock=self._clock,
             on_decision=self._decided,
         )
 

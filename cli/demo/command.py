@@ -12,6 +12,7 @@ from trimtab.cli.demo.display import Display, print_table
 from trimtab.cli.demo.runs import core_for_jobs, measure_waits, pool_daemon, unscheduled
 from trimtab.cli.demo.session import ANY_PORT, metrics_addresses, run_to_end
 from trimtab.cli.run import allow_many_open_files
+from trimtab.simulator.logs.types import LogOptions
 from trimtab.simulator.workload import Workload
 
 START = 1.0
@@ -29,10 +30,12 @@ QUANTA = {
 }
 
 
-def run_demo(trace: Path | None, jobs: int, seed: int, metrics_listen: str | None, as_json: bool) -> None:
+def run_demo(
+    trace: Path | None, options: LogOptions, jobs: int, seed: int, metrics_listen: str | None, as_json: bool
+) -> None:
     addresses = metrics_addresses(metrics_listen)
     if trace:
-        pattern, source = demo_jobs.from_log(trace, jobs), f"the start of {trace.name}, scaled in time"
+        pattern, source = demo_jobs.from_log(trace, options, jobs), f"the start of {trace.name}, scaled in time"
     else:
         pattern, source = demo_jobs.generated(jobs, seed), f"a heavy-tailed workload that changes midway (seed {seed})"
     workload = demo_jobs.in_real_time(pattern, demo_jobs.start_up_seconds())

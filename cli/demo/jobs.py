@@ -10,7 +10,8 @@ from statistics import NormalDist, median
 import numpy as np
 
 from trimtab.adapters.pool.process import JobProcess
-from trimtab.simulator.swf import read_swf
+from trimtab.simulator.logs.read import read_log
+from trimtab.simulator.logs.types import LogOptions
 from trimtab.simulator.workload import Workload
 from trimtab.text import InputError
 
@@ -65,8 +66,8 @@ def generated(jobs: int, seed: int) -> Workload:
     return phase(jobs - later, 1.0).then(phase(later, LATER_OVER_EARLIER))
 
 
-def from_log(path: Path, jobs: int) -> Workload:
-    workload = read_swf(path).workload.first(jobs)
+def from_log(path: Path, options: LogOptions, jobs: int) -> Workload:
+    workload = read_log(path, options).workload.first(jobs)
     if workload.span <= 0 or workload.mean_work <= 0:
         raise InputError(f"{path}: its first {len(workload)} jobs all arrive at once or have no run time")
     return workload
@@ -79,7 +80,7 @@ def in_real_time(pattern: Workload, start_up: float) -> Workload:
     while True:
         own_work = max(mean_work - start_up, mean_work / 4)
         scaled = pattern.scaled(own_work, LOAD * own_work / (own_work + start_up))
-        workload = Workload(scaled.arrivals, [size + start_up for size in scaled.sizes])
+        workload = Workload(scaled.arrivals, scaled.sizes + start_up)
         if _finish(workload) <= allowed or mean_work < start_up:
             return workload
         mean_work *= 0.97

@@ -71,7 +71,7 @@ async def measure_waits(workload: Workload, runner: Runner, core: int, on_finish
 
     began, tasks = time.monotonic(), []
     async with asyncio.TaskGroup() as group:
-        for offset, size in zip(workload.arrivals, workload.sizes, strict=True):
+        for offset, size in zip(workload.arrivals.tolist(), workload.sizes.tolist(), strict=True):
             await asyncio.sleep(began + offset - time.monotonic())
             tasks.append(group.create_task(job(began + offset, size)))
     return [task.result() for task in tasks]

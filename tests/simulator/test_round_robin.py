@@ -22,4 +22,7 @@ def test_fifo_and_processor_sharing_agree_with_theory():
 
 def test_scaling_sets_mean_work_and_load():
     scaled = Workload([10, 20, 50], [1, 2, 6]).scaled(mean_work=1, load=0.5)
-    assert (scaled.arrivals, scaled.sizes) == (pytest.approx([0, 1.5, 6]), pytest.approx([1 / 3, 2 / 3, 2]))
+    assert (scaled.arrivals.tolist(), scaled.sizes.tolist()) == (
+        pytest.approx([0, 1.5, 6]),
+        pytest.approx([1 / 3, 2 / 3, 2]),
+    )

@@ -1,6 +1,6 @@
 """A whole config, validated."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from trimtab.daemon import config_file
-from trimtab.daemon.adapter import AdapterClass
+from trimtab.daemon.adapter import Adapter, AdapterClass, Tuning
 from trimtab.daemon.config_errors import problems, suggestion
 from trimtab.daemon.config_models import MOST_LOOPS, LoopConfig, TopLevel, split_address
 from trimtab.text import InputError
@@ -17,7 +17,7 @@ MOST_PROBLEMS_SHOWN = 20
 
 
 class ConfiguredLoop(NamedTuple):
-    adapter_class: AdapterClass
+    build: Callable[[Any], Adapter | Tuning]  # from its config
     config: LoopConfig
 
 

@@ -22,7 +22,7 @@ LONGEST_RETRY_SECONDS = 30.0
 
 class Loop:
     def __init__(self, configured: ConfiguredLoop, state_dir: Path, disk: ThreadPoolExecutor) -> None:
-        adapter = configured.adapter_class(configured.config)
+        adapter = configured.build(configured.config)
         self.tuning: Tuning = WindowedTuning(adapter) if isinstance(adapter, Adapter) else adapter
         self.name = configured.config.name
         self.up = False

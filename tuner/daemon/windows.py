@@ -11,6 +11,7 @@ import numpy as np
 from trimtab import checks
 from trimtab.daemon.adapter import Adapter, Tuning
 from trimtab.daemon.config_models import Window
+from trimtab.daemon.pace import REAL_TIME, Pace
 from trimtab.decision import Decision
 from trimtab.knobs import Knob, Range, Shares
 from trimtab.saved import State
@@ -27,8 +28,8 @@ POLLS_PER_WINDOW = 4
 
 
 class WindowedTuning(Tuning):
-    def __init__(self, adapter: Adapter) -> None:
-        self._adapter = adapter
+    def __init__(self, adapter: Adapter, pace: Pace = REAL_TIME) -> None:
+        self._adapter, self._pace = adapter, pace
         self._window: Window = adapter.config.window or DEFAULT_WINDOW
         self._tuner: Tuner | None = None
         self._settings: Values = {}
@@ -68,7 +69,7 @@ class WindowedTuning(Tuning):
 
     async def _measure(self, trial: Trial) -> float | None:
         """The window's mean loss, or None if no sample comes for a long time before it has enough."""
-        window, clock = self._window, asyncio.get_running_loop().time
+        window, clock = self._window, self._pace.now
         poll = min(max(window.seconds / POLLS_PER_WINDOW, 0.005), 1.0) if window.seconds else 0.1
         patience = max(LEAST_PATIENCE_SECONDS, 5 * window.seconds)
         began = last_sample = clock()
@@ -76,7 +77,7 @@ class WindowedTuning(Tuning):
         while samples < window.samples or clock() - began < window.seconds:
             if clock() - last_sample > patience:
                 return None
-            await asyncio.sleep(poll)
+            await self._pace.sleep(poll)
             for sample in await _in_time("collect", self._adapter.collect(trial)):
                 if (loss := checks.measurement("a loss from collect()", sample)) is not None:
                     samples, last_sample = samples + 1, clock()

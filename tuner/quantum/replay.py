@@ -1,61 +1,96 @@
-"""What the recent jobs would have waited under another quantum."""
+"""What jobs would have waited under another quantum."""
 
 import math
-from collections import deque
-from collections.abc import Sequence
-from heapq import heappop, heappush
+from collections.abc import Callable, Sequence
+from heapq import heappop, heappush, heapreplace
+from typing import Any
 
 SLICES_PER_JOB = 24
 
+Replayer = Callable[[Sequence[float], Sequence[float], float, float, int, int], Sequence[float] | None]
+
 
 def waits(
-    arrivals: Sequence[float], sizes: Sequence[float], quantum: float, switch_cost: float, slots: int
-) -> list[float]:
+    arrivals: Sequence[float],
+    sizes: Sequence[float],
+    quantum: float,
+    switch_cost: float,
+    slots: int,
+    replayer: Replayer | None = None,
+) -> Sequence[float]:
     """Each job's wait under round robin, in time linear in the number of jobs."""
+    replayer = replayer or _on_lists
     budget = SLICES_PER_JOB * max(len(sizes), 64)
-    result = _round_robin(arrivals, sizes, quantum, switch_cost, slots, budget)
+    result = replayer(arrivals, sizes, quantum, switch_cost, slots, budget)
     if result is None:
         # So many slices are close to processor sharing, where only the share of time spent switching matters.
         coarser = sum(sizes) / quantum / (budget - 2 * len(sizes))
-        result = _round_robin(arrivals, sizes, quantum * coarser, switch_cost * coarser, slots, 2 * budget)
+        result = replayer(arrivals, sizes, quantum * coarser, switch_cost * coarser, slots, 2 * budget)
     return result or [math.inf] * len(sizes)
 
 
-def _round_robin(
+def _on_lists(
     arrivals: Sequence[float], sizes: Sequence[float], quantum: float, switch_cost: float, slots: int, budget: int
 ) -> list[float] | None:
-    left, result = list(sizes), [0.0] * len(sizes)
-    upcoming = [*arrivals, math.inf]
-    queue: deque[int] = deque()
-    running: list[tuple[float, int]] = []
-    arrived = 0
-    while running or arrived < len(sizes):
-        if not running or upcoming[arrived] <= running[0][0]:
-            job, now = arrived, upcoming[arrived] + switch_cost
+    result, jobs = list(sizes), len(sizes)
+    finished = round_robin(
+        [*arrivals, math.inf], sizes, [switch_cost] * jobs, quantum, slots, budget, result, [0] * jobs
+    )
+    return result if finished else None
+
+
+def round_robin(
+    arrivals: Any, sizes: Any, costs: Any, quantum: float, slots: int, budget: int, left: Any, behind: Any
+) -> bool:
+    """False if it takes over `budget` slices. Written so that numba can compile it, over lists or arrays alike.
+
+    `arrivals` ends with an extra infinity, and `costs` are of switching to each job. `left` begins as a copy of the
+    sizes and ends as the waits. `behind` is room for the queue, as a linked list.
+    """
+    running = [(0.0, 0)][:0]
+    jobs, arrived, queued, head, tail = len(sizes), 0, 0, 0, 0
+    while len(running) > 0 or arrived < jobs:
+        is_new = len(running) == 0 or arrivals[arrived] <= running[0][0]
+        if is_new:
+            job = arrived
+            now = arrivals[job] + costs[job]
             arrived += 1
             if len(running) == slots:
-                queue.append(job)
+                if queued:
+                    behind[tail] = job
+                else:
+                    head = job
+                tail = job
+                queued += 1
                 continue
         else:
-            now, job = heappop(running)
+            now, job = running[0]
             if left[job] <= 0:
-                result[job] = now - upcoming[job] - sizes[job]
-                if not queue:
+                left[job] = now - arrivals[job] - sizes[job]
+                if not queued:
+                    heappop(running)
                     continue
-                job, now = queue.popleft(), now + switch_cost
-            elif queue:
-                queue.append(job)
-                job, now = queue.popleft(), now + switch_cost
+                job, head = head, behind[head]
+                now += costs[job]
+                queued -= 1
+            elif queued:
+                behind[tail] = job
+                tail = job
+                job, head = head, behind[head]
+                now += costs[job]
         budget -= 1
         if budget < 0:
-            return None
+            return False
         turn = left[job]
         if turn > quantum:
-            if queue:
+            if queued:
                 turn = quantum
-            elif now + turn > upcoming[arrived]:
+            elif now + turn > arrivals[arrived]:
                 # Nobody can preempt it before the next arrival, so take its slices up to then at once.
-                turn = min(turn, quantum * max(1, math.ceil((upcoming[arrived] - now) / quantum)))
+                turn = min(turn, quantum * max(1, math.ceil(min((arrivals[arrived] - now) / quantum, 1e18))))
         left[job] -= turn
-        heappush(running, (now + turn, job))
-    return result
+        if is_new:
+            heappush(running, (now + turn, job))
+        else:
+            heapreplace(running, (now + turn, job))
+    return True

@@ -94,6 +94,7 @@ class QuantumTuner:
         self._clock, self._on_decision = clock, on_decision
         self._last_reading = math.nan
         self._lock = threading.Lock()
+        self._replayer: replay.Replayer | None = None  # the simulator may give a compiled one
         self._live = start
         self._server_active = False
         self._silent_since = 0.0
@@ -256,7 +257,8 @@ class QuantumTuner:
         cost = CARRIED_OVER * self.switch_cost
 
         def loss_at(quantum: float) -> float:
-            return self._objective.loss(replay.waits(arrivals, sizes, quantum, cost, history.slots), sizes)
+            waits = replay.waits(arrivals, sizes, quantum, cost, history.slots, self._replayer)
+            return self._objective.loss(waits, sizes)
 
         # A quantum under the switch cost is never right, and all those well over the longest job are alike.
         low = min(max(self._safe_quantum(), cost), self._high)

@@ -71,8 +71,8 @@ def test_live_probes_find_hidden_cost_that_the_replay_misses(monkeypatch):
 
 
 def test_no_call_replays_more_than_a_bounded_number_of_slices(monkeypatch):
-    pushes, most, push = [0], 0, replay.heappush
-    monkeypatch.setattr(replay, "heappush", lambda *args: (pushes.__setitem__(0, pushes[0] + 1), push(*args)))
+    pushes, most, push = [0], 0, replay.heapreplace
+    monkeypatch.setattr(replay, "heapreplace", lambda *args: (pushes.__setitem__(0, pushes[0] + 1), push(*args)))
     clock = VirtualClock()
     tuner = QuantumTuner(1e-9, 1, 1e-9, seed=1, clock=clock)
     for index in range(4000):

@@ -16,7 +16,7 @@ def served(workload, quantum, cost):
 @given(st.integers(0, 1000), st.floats(0.2, 20), st.floats(0, 0.1))
 def test_agrees_with_the_simulator(seed, quantum, cost):
     workload = log_normal(100, 1.0, 1.2, 0.8, np.random.default_rng(seed))
-    waits = replay.waits(workload.arrivals, workload.sizes, quantum, cost, slots=1)
+    waits = replay.waits(workload.arrivals.tolist(), workload.sizes.tolist(), quantum, cost, slots=1)
     assert waits == pytest.approx(served(workload, quantum, cost), abs=1e-6)
 
 

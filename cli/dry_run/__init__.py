@@ -1,0 +1,1 @@
+"""`trimtab run --dry-run`: the real daemon and the real config, on simulated systems."""

@@ -1,0 +1,110 @@
+"""The dry run from start to finish."""
+
+import asyncio
+import dataclasses
+import logging
+import tempfile
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from trimtab.adapters.haproxy.config import HAProxyConfig
+from trimtab.adapters.pool.adapter import PoolConfig
+from trimtab.adapters.registry import Registry
+from trimtab.cli.dry_run import knobs
+from trimtab.cli.dry_run.haproxy import SimulatedHAProxy, farm_world
+from trimtab.cli.dry_run.pace import SimulatedPace
+from trimtab.cli.dry_run.pool import SimulatedPool, pool_world
+from trimtab.cli.run import log_to_stderr, stop_on_signals
+from trimtab.daemon.adapter import Adapter, Tuning
+from trimtab.daemon.config import Config, ConfiguredLoop, load_config
+from trimtab.daemon.metrics import MetricsAddressError
+from trimtab.daemon.service import Daemon, running
+from trimtab.daemon.windows import DEFAULT_WINDOW, WindowedTuning
+from trimtab.simulator.generate import World
+from trimtab.simulator.logs.types import JobLog, LogOptions
+from trimtab.simulator.scenario import Scenario
+from trimtab.simulator.source import Changes, open_source
+from trimtab.simulator.study.system import readable_seconds
+from trimtab.text import InputError
+
+log = logging.getLogger("trimtab")
+
+Source = Scenario | JobLog | None
+SYSTEMS: dict[type, str] = {PoolConfig: "round-robin", HAProxyConfig: "farm"}
+
+
+def dry_run(path: Path, name: str | None, options: LogOptions, changes: Changes, speed: float | None) -> None:
+    config = load_config(path, Registry())
+    source = open_source(name, options) if name else None
+    if source and not any(_suits(source, loop) for loop in config.loops):
+        raise InputError(
+            f"no loop in {path} can run {name}; a pool loop takes a log or a round-robin scenario, and an haproxy loop "
+            "a log or a farm scenario. Leave it out to give each loop a default"
+        )
+    log_to_stderr()
+    with tempfile.TemporaryDirectory(prefix="trimtab-dry-run-") as folder:
+        scratch = Config(Path(folder), config.metrics_address, Path(folder, "control.sock"), None, config.loops)
+        asyncio.run(_run(scratch, source, changes, speed))
+
+
+def _suits(source: Scenario | JobLog, loop: ConfiguredLoop) -> bool:
+    system = SYSTEMS.get(type(loop.config))
+    return system is not None and (isinstance(source, JobLog) or source.system == system)
+
+
+async def _run(config: Config, source: Source, changes: Changes, speed: float | None) -> None:
+    stop, paces, loops = stop_on_signals(), [], []
+    log.info("this is a dry run: the systems are simulated, and nothing real is contacted or saved")
+    for loop in config.loops:
+        build, pace = _simulated(loop, source if source and _suits(source, loop) else None, changes, speed)
+        log.info(
+            "%s: simulating %s at %.3g times real speed", loop.config.name, readable_seconds(pace.span), pace.speed
+        )
+        loops.append(ConfiguredLoop(build, loop.config))
+        paces.append(pace)
+    async with AsyncExitStack() as stack:
+        daemon = await _started(dataclasses.replace(config, loops=loops), stack)
+        ends = [asyncio.create_task(stop.wait()), asyncio.create_task(_all_over(paces))]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+        for each in daemon.loops:
+            log.info("%s: the dry run ended with %s", each.name, each.tuning.estimate)
+
+
+async def _all_over(paces: list[SimulatedPace]) -> None:
+    for pace in paces:
+        await pace.over.wait()
+
+
+async def _started(config: Config, stack: AsyncExitStack) -> Daemon:
+    try:
+        return await stack.enter_async_context(running(config))
+    except MetricsAddressError:  # most likely the real daemon has it
+        return await stack.enter_async_context(running(dataclasses.replace(config, metrics_address=("127.0.0.1", 0))))
+
+
+def _simulated(
+    loop: ConfiguredLoop, source: Source, changes: Changes, speed: float | None
+) -> tuple[Callable[[object], Tuning], SimulatedPace]:
+    config, real = loop.config, loop.build
+    if isinstance(config, PoolConfig):
+        jobs = pool_world(config, source, changes)
+        pace = _pace_for(jobs[0], config.slots, config.name, speed)
+        return lambda _: SimulatedPool(config, *jobs, pace), pace
+    if isinstance(config, HAProxyConfig):
+        farm = farm_world(config, source, changes)
+        pace = _pace_for(farm[0], sum(machine.capacity for machine in farm[0].farms[0][1].values()), config.name, speed)
+        return lambda _: SimulatedHAProxy(config, *farm, pace), pace
+    assert isinstance(real, type)
+    assert issubclass(real, Adapter)
+    pace = SimulatedPace(knobs.WINDOWS * max((config.window or DEFAULT_WINDOW).seconds or 0.1, 0.005), speed)
+    return lambda _: WindowedTuning(knobs.SimulatedKnobs(real, config, pace), pace), pace
+
+
+def _pace_for(world: World, capacity: float, loop: str, speed: float | None) -> SimulatedPace:
+    workload = world.workload
+    if (load := workload.mean_work * len(workload) / (workload.span * capacity or 1e-12)) > 1:
+        log.warning(
+            "%s: the load is %.3g, over 1, so the queue grows without end; rescale it with --load 0.7", loop, load
+        )
+    return SimulatedPace(float(workload.arrivals[-1]), speed)

@@ -1,0 +1,61 @@
+"""Any other adapter's knobs, on a noisy bowl whose lowest point jumps."""
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+
+from trimtab.cli.dry_run.pace import SimulatedPace
+from trimtab.daemon.adapter import Adapter
+from trimtab.daemon.config_models import LoopConfig
+from trimtab.knobs import Knob, Range, Vector
+from trimtab.spsa.space import Space, Values
+from trimtab.spsa.tuner import Trial
+
+log = logging.getLogger("trimtab")
+
+WINDOWS = 900
+STOPS = 3
+NOISE = 0.005
+
+
+class SimulatedKnobs(Adapter):
+    """The real adapter is built and asked for its knobs, and is never opened."""
+
+    def __init__(self, real: type[Adapter], config: LoopConfig, pace: SimulatedPace) -> None:
+        super().__init__(config)
+        adapter = real(config)
+        try:
+            self._space = Space(adapter.knobs())
+        except Exception as error:
+            log.warning(
+                "%s: its knobs are not known until it connects (%s), so a stand-in is tuned", config.name, error
+            )
+            self._space = Space({"stand-in": Range(0, 100)})
+        self._pace, self._random, self._announced = pace, np.random.default_rng(1), -1
+        self._stops = [self._space.nearest(self._random.uniform(0.15, 0.85, self._space.size)) for _ in range(STOPS)]
+        self._point = self._space.start
+
+    def knobs(self) -> Mapping[str, Knob]:
+        return self._space.knobs
+
+    async def apply(self, trial: Trial) -> None:
+        self._point = self._coordinates(trial.values)
+
+    async def collect(self, trial: Trial) -> list[float]:
+        stop = min(int(STOPS * self._pace.now() / self._pace.span), STOPS - 1)
+        if stop != self._announced:
+            self._announced = stop
+            log.info(
+                "%s: the simulated best setting is now %s", self.config.name, self._space.values(self._stops[stop])
+            )
+        samples = min(self.config.window.samples, 1000) if self.config.window else 1
+        loss = float(((self._point - self._stops[stop]) ** 2).sum())
+        return [loss + NOISE * float(self._random.exponential())] * samples
+
+    def _coordinates(self, values: Values) -> Vector:
+        parts = (
+            [knob._coordinate(values[name])] if isinstance(knob, Range) else list(values[name].values())
+            for name, knob in self._space.knobs.items()
+        )
+        return np.concatenate(list(parts))

@@ -1,0 +1,66 @@
+"""A `pool` loop whose jobs are simulated."""
+
+import asyncio
+import math
+
+from trimtab.adapters.pool.adapter import PoolAdapter, PoolConfig
+from trimtab.cli.dry_run.pace import SimulatedPace
+from trimtab.simulator.generate import World, generate
+from trimtab.simulator.logs.types import JobLog
+from trimtab.simulator.round_robin import Server, VirtualClock
+from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
+from trimtab.simulator.source import Changes, changed, log_world
+from trimtab.simulator.study.quantum import check_slices
+
+SWITCH_COST = 0.001  # for a log; about that of a real pool
+
+
+def pool_world(config: PoolConfig, source: Scenario | JobLog | None, changes: Changes) -> tuple[World, float]:
+    """Also gives the share of each switch that is hidden."""
+    if isinstance(source, JobLog):
+        cost = SWITCH_COST if changes.switch_cost is None else changes.switch_cost
+        world, hidden_share = log_world(source, cost, changes.load, config.slots), 0.0
+    else:
+        scenario = changed(
+            source or _within_bounds(config), Changes(None, changes.switch_cost, changes.load, config.slots)
+        )
+        world, hidden_share = generate(scenario, seed=1), scenario.hidden_share
+    total_work = world.workload.mean_work * len(world.workload)
+    check_slices(total_work, config.quantum.high, f"give loop {config.name!r} a larger quantum.high")
+    return world, hidden_share
+
+
+def _within_bounds(config: PoolConfig) -> Scenario:
+    """The `shifting` scenario, scaled so that its best quanta lie about the middle of the loop's bounds."""
+    scenario = load_scenario(named_scenarios()["shifting"])
+    scale = math.sqrt(config.quantum.low * config.quantum.high) / 0.1
+    phases = [
+        phase.model_copy(update={"mean_work": scale * phase.mean_work, "switch_cost": scale * phase.switch_cost})
+        for phase in scenario.phase
+    ]
+    return scenario.model_copy(update={"phase": phases})
+
+
+class SimulatedPool(PoolAdapter):
+    commands = frozenset()
+
+    def __init__(self, config: PoolConfig, world: World, hidden_share: float, pace: SimulatedPace) -> None:
+        self._virtual_clock, self._pace = VirtualClock(), pace
+        super().__init__(config, self._virtual_clock)
+        tuner = self._scheduler.tuner
+        self._server = Server(world.workload, tuner, world.switch_costs, self._virtual_clock, hidden_share, world.noise)
+
+    async def open(self) -> None:
+        self._serving = asyncio.create_task(self._serve())
+        self._serving.add_done_callback(lambda _: self._pace.over.set())
+
+    async def close(self) -> None:
+        self._serving.cancel()
+
+    async def _serve(self) -> None:
+        server, scheduler, totals = self._server, self._scheduler, self._scheduler.totals
+        for _ in server.run():
+            scheduler.jobs, scheduler.running = server.arrived - server.finished, server.running
+            totals.jobs["done"], totals.preemptions = server.finished, server.preemptions
+            totals.wait, totals.work = server.total_wait, server.total_work
+            await self._pace.catch_up(self._virtual_clock.now)

@@ -1,0 +1,1 @@
+"""`trimtab simulate` and `trimtab trace`."""

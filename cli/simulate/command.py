@@ -1,0 +1,192 @@
+"""`trimtab simulate`."""
+
+import csv
+import io
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+
+import click
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from trimtab.cli.simulate.trace import skipped_rows
+from trimtab.simulator.fixed_quantum import compiled
+from trimtab.simulator.generate import generate
+from trimtab.simulator.logs.types import JobLog, LogOptions
+from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
+from trimtab.simulator.source import Changes, changed, log_world, open_source
+from trimtab.simulator.study import verdict
+from trimtab.simulator.study.compare import Comparison, compare, runner
+from trimtab.simulator.study.quantum import RoundRobin
+from trimtab.simulator.study.splitting import Batches, NodeFarm
+from trimtab.simulator.study.system import System, readable_seconds
+from trimtab.text import InputError
+
+SEEDS = 4
+JOBS_FOR_ONE_SEED = 200_000
+ASSUMED_SWITCH_COST = 0.02  # of mean work
+FEW_JOBS = 500
+SECONDS_BETWEEN_LINES = 10.0
+
+
+@dataclass(frozen=True)
+class Outputs:
+    as_json: bool
+    sweep: bool
+    csv: Path | None
+    report: Path | None
+
+
+def list_scenarios(as_json: bool) -> None:
+    scenarios = {name: (load_scenario(path), path) for name, path in named_scenarios().items()}
+    if as_json:
+        entries = {
+            n: {"system": s.system, "description": s.description, "path": str(p)} for n, (s, p) in scenarios.items()
+        }
+        click.echo(json.dumps({"scenarios": entries}))
+        return
+    for name, (scenario, _) in sorted(scenarios.items(), key=lambda item: item[1][0].system, reverse=True):
+        click.echo(f"{name:<18}{scenario.system:<13}{scenario.description}")
+    click.echo("\nTo make your own, start from one: trimtab simulate NAME --show > mine.toml")
+
+
+def show_scenario(name: str) -> None:
+    if name not in named_scenarios():
+        raise InputError(f"there is no scenario called {name!r}; `trimtab simulate --list` names them")
+    click.echo(named_scenarios()[name].read_text(), nl=False)
+
+
+def simulate(name: str, options: LogOptions, changes: Changes, seed: int, seeds: int | None, outputs: Outputs) -> None:
+    _check_writable(name, outputs)
+    source = open_source(name, options)
+    system, facts = (
+        _from_log(source, changes, seed) if isinstance(source, JobLog) else _from_scenario(source, changes, seed)
+    )
+    seeds = seeds or (SEEDS if system.jobs <= JOBS_FOR_ONE_SEED else 1)
+    load = "" if system.load is None else f" at a load of {system.load:.2f}"
+    facts.insert(0, f"{system.jobs:,} {system.unit_of_work}{load}, on {seeds} seed{'s' * (seeds > 1)}.")
+    warnings = _warnings(system)
+    for warning in warnings:
+        click.echo(f"trimtab: warning: {warning}", err=True)
+    if isinstance(system, RoundRobin):
+        compiled()  # once, for all the workers
+    with runner(system) as run, _progress() as on_progress:
+        comparison = compare(system, range(seed, seed + seeds), run, on_progress)
+
+    if outputs.as_json:
+        click.echo(json.dumps({**verdict.as_json(comparison), "warnings": warnings}))
+    else:
+        _print(comparison, facts, outputs.sweep)
+    if outputs.csv:
+        csv.writer(text := io.StringIO()).writerows(verdict.csv_rows(comparison))
+        _write(outputs.csv, text.getvalue())
+    if outputs.report:
+        from trimtab.simulator.study.report import report
+
+        _write(outputs.report, report(comparison, Path(name).name, facts, warnings))
+
+
+def _from_scenario(scenario: Scenario, changes: Changes, seed: int) -> tuple[System, list[str]]:
+    scenario = changed(scenario, changes)
+    facts = [f"{scenario.description.rstrip('.')}."] if scenario.description else []
+    if scenario.system != "round-robin":
+        return (NodeFarm if scenario.system == "farm" else Batches)(scenario, seed), facts
+    world, quantum = lru_cache(1)(partial(generate, scenario)), scenario.quantum or scenario.phase[0].mean_work
+    return RoundRobin(world, seed, quantum, scenario.slots, scenario.hidden_share, is_log=False), facts
+
+
+def _from_log(log: JobLog, changes: Changes, seed: int) -> tuple[System, list[str]]:
+    mean, slots = log.workload.mean_work, changes.slots or 1
+    cost = ASSUMED_SWITCH_COST * mean if changes.switch_cost is None else changes.switch_cost
+    world = log_world(log, cost, changes.load, slots)
+    facts = [
+        f"Mean work is {readable_seconds(mean)} and a switch costs {readable_seconds(cost)}, "
+        f"on {slots} slot{'s' * (slots > 1)}."
+    ]
+    assumed = [
+        flag
+        for flag, value in (("--quantum", changes.quantum), ("--switch-cost", changes.switch_cost))
+        if value is None
+    ]
+    if assumed:
+        facts.append(f"Give your own {' and '.join(assumed)}; the figures here rest on a guess.")
+    if log.skipped:
+        facts.append(f"Rows skipped: {skipped_rows(log)}.")
+    return RoundRobin(lambda _: world, seed, changes.quantum or mean, slots, 0.0, is_log=True), facts
+
+
+def _warnings(system: System) -> list[str]:
+    warnings = []
+    if system.load is not None and system.load > 1:
+        slots = ", or give the real number of --slots" if isinstance(system, RoundRobin) else ""
+        warnings.append(
+            f"The load is {system.load:.3g}, over 1, so the queue grows without end under any policy. "
+            f"Rescale the arrivals with --load 0.7{slots}."
+        )
+    if system.jobs < FEW_JOBS and system.load is not None:
+        warnings.append(f"With under {FEW_JOBS} {system.unit_of_work}, the result is mostly chance.")
+    return warnings
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[int, int], None]]:
+    console, last_line = Console(stderr=True), time.monotonic()
+    with Progress(console=console, transient=True, disable=not console.is_interactive) as bar:
+        task = bar.add_task("Simulating")
+
+        def show(done: int, total: int) -> None:
+            nonlocal last_line
+            bar.update(task, completed=done, total=total)
+            if not console.is_interactive and time.monotonic() - last_line > SECONDS_BETWEEN_LINES and done < total:
+                last_line = time.monotonic()
+                click.echo(f"Simulating: {done} of {total} runs done", err=True)
+
+        yield show
+
+
+def _print(comparison: Comparison, facts: list[str], with_sweep: bool) -> None:
+    console = Console(highlight=False, markup=False, emoji=False)
+    console.print(" ".join(facts), soft_wrap=True)
+    for results in [None, list(comparison.sweep.values())] if with_sweep else [None]:
+        (first, *headings), *rows = verdict.table(comparison, results)
+        table = Table(
+            comparison.system.knob.capitalize() if results else first,
+            box=box.SIMPLE_HEAD,
+            collapse_padding=True,
+            pad_edge=False,
+        )
+        for heading in headings:
+            table.add_column(heading, justify="right", no_wrap=True)
+        for row in rows:
+            table.add_row(*(cell.replace("\u00b1", "+-") for cell in row))
+        console.print(table)
+    console.print(verdict.verdict(comparison), style="bold", soft_wrap=True)
+
+
+def _check_writable(source: str, outputs: Outputs) -> None:
+    """Before the run, so that none is wasted."""
+    taken = {Path(source).resolve(): "the input"}
+    for flag, path in ("--csv", outputs.csv), ("--report", outputs.report):
+        if path is None:
+            continue
+        if other := taken.get(path.resolve()):
+            raise InputError(f"{flag} {path} would overwrite {other}; name another file")
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{flag}: cannot write {path}; name a file in a folder that exists and that you can write")
+        taken[path.resolve()] = f"the file of {flag}"
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8", errors="replace", newline="")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    click.echo(f"Wrote {path}", err=True)

@@ -1,0 +1,69 @@
+"""Round robin at a fixed quantum: the tuner's own replay, compiled if numba is installed."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trimtab.knobs import Vector
+from trimtab.quantum import replay
+from trimtab.simulator.workload import Workload
+
+UNBOUNDED = 1 << 62
+
+
+@cache
+def compiled() -> Callable[..., bool] | None:
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return None
+    try:
+        import numba
+    except ImportError:
+        return None
+    signature = "b1(f8[::1], f8[::1], f8[::1], f8, i8, i8, f8[::1], i8[::1])"
+    try:
+        kernel: Callable[..., bool] = numba.njit(signature, cache=True)(replay.round_robin)
+    except RuntimeError:  # nowhere to keep the cache
+        kernel = numba.njit(signature)(replay.round_robin)
+    return kernel
+
+
+def fixed_waits(
+    workload: Workload, quantum: float, switch_costs: ArrayLike, slots: int = 1, fast: bool = True
+) -> Vector:
+    """`switch_costs` is one number, or the cost of switching to each job. FIFO is an infinite quantum."""
+    waits = _waits(workload, quantum, switch_costs, slots, UNBOUNDED, compiled() if fast else None)
+    assert waits is not None
+    return waits
+
+
+def speed_up_replays() -> replay.Replayer | None:
+    """For a tuner, with the very same results as its own."""
+
+    def replayer(
+        arrivals: Sequence[float], sizes: Sequence[float], quantum: float, cost: float, slots: int, budget: int
+    ) -> list[float] | None:
+        if last[0] is not sizes:  # each decision replays the same jobs several times
+            last[:] = sizes, Workload(arrivals, sizes)
+        assert isinstance(last[1], Workload)
+        waits = _waits(last[1], quantum, cost, slots, budget, compiled())
+        return None if waits is None else waits.tolist()
+
+    last: list[object] = [None, None]
+    return replayer if compiled() else None
+
+
+def _waits(
+    workload: Workload, quantum: float, costs: ArrayLike, slots: int, budget: int, kernel: Callable[..., bool] | None
+) -> Vector | None:
+    left, behind = workload.sizes.copy(), np.zeros(len(workload), dtype=np.int64)
+    inputs = np.append(workload.arrivals, math.inf), workload.sizes, np.full(len(workload), costs, dtype=float)
+    if kernel:
+        finished = kernel(*inputs, quantum, slots, budget, left, behind)
+    else:
+        arrivals, sizes, each_cost = (array.data for array in inputs)  # views, which give plain floats
+        finished = replay.round_robin(arrivals, sizes, each_cost, float(quantum), slots, budget, left.data, behind.data)
+    return left if finished else None

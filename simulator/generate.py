@@ -1,0 +1,96 @@
+"""The jobs, speeds and noise of one run of a scenario."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trimtab.knobs import Vector
+from trimtab.simulator.farm import Farm, Machine
+from trimtab.simulator.scenario import Noise, Phase, Scenario
+from trimtab.simulator.workload import Workload
+
+DEFAULT_SHAPES = {"lognormal": 1.5, "pareto": 1.7, "bimodal": 25.0}
+LONG_JOBS = 0.1  # of bimodal work
+BURST_JOBS, BURST_GAPS = 100, 0.4  # a burst's mean length, and its gaps over the mean gap
+DAY_JOBS, DAILY_SWING = 5000, 0.4
+DRIFT_STEPS = 20
+
+
+class World(NamedTuple):
+    workload: Workload
+    switch_costs: Vector  # of switching to each job
+    farms: list[tuple[int, Farm]]  # each from that job on
+    noise: Vector  # a factor on each job's measurements
+
+    @property
+    def farms_by_time(self) -> list[tuple[float, Farm]]:
+        return [(float(self.workload.arrivals[job]), farm) for job, farm in self.farms]
+
+
+def generate(scenario: Scenario, seed: int) -> World:
+    random = np.random.default_rng(seed)
+    capacity = sum(node.speed * node.workers for node in scenario.node) or scenario.slots
+    gaps, sizes, costs, jobs = [], [], [], 0
+    farms: list[tuple[int, Farm]] = []
+    for before, phase in zip([scenario.phase[0], *scenario.phase], scenario.phase, strict=False):
+        before = before if phase.drift else phase
+        means, loads = (
+            np.geomspace(getattr(before, key), getattr(phase, key), phase.jobs) for key in ("mean_work", "load")
+        )
+        farms += _farms(scenario, before, phase, first_job=jobs)
+        jobs += phase.jobs
+        gaps.append(_gaps(phase, random) * means / (loads * capacity))
+        sizes.append(_sizes(phase, random) * means)
+        spacing = np.geomspace if before.switch_cost and phase.switch_cost else np.linspace
+        costs.append(spacing(before.switch_cost, phase.switch_cost, phase.jobs))
+    workload = Workload(np.concatenate(gaps).cumsum(), np.concatenate(sizes))
+    return World(workload, np.concatenate(costs), farms, noise_factors(scenario.noise, len(workload), random))
+
+
+def _gaps(phase: Phase, random: np.random.Generator) -> Vector:
+    """Between arrivals, with a mean of 1."""
+    gaps = random.exponential(size=phase.jobs)
+    if phase.arrivals == "bursty":
+        in_burst = (random.random(phase.jobs) < 1 / BURST_JOBS).cumsum() % 2
+        return gaps * np.where(in_burst, BURST_GAPS, 2 - BURST_GAPS)
+    if phase.arrivals == "daily":
+        # Poisson arrivals in the time of a clock that runs fast by day and slow by night.
+        steady = gaps.cumsum()
+        times = np.linspace(0, steady[-1] + DAY_JOBS, 200 * (2 + phase.jobs // DAY_JOBS))
+        expected = times + DAILY_SWING * DAY_JOBS / (2 * np.pi) * (1 - np.cos(2 * np.pi * times / DAY_JOBS))
+        gaps = np.diff(np.interp(steady, expected, times), prepend=0)
+    return gaps
+
+
+def _sizes(phase: Phase, random: np.random.Generator) -> Vector:
+    """With a mean of 1."""
+    shape, jobs = phase.shape or DEFAULT_SHAPES.get(phase.work, 1.0), phase.jobs
+    if phase.work == "lognormal":
+        return random.lognormal(-(shape**2) / 2, shape, jobs)
+    if phase.work == "pareto":
+        return (1 + random.pareto(shape, jobs)) * (shape - 1) / shape
+    if phase.work == "bimodal":
+        modes = np.where(random.random(jobs) < LONG_JOBS, shape, 1) / (1 + LONG_JOBS * (shape - 1))
+        return modes * random.uniform(0.8, 1.2, jobs)
+    return random.exponential(size=jobs) if phase.work == "exponential" else np.ones(jobs)
+
+
+def _farms(scenario: Scenario, before: Phase, phase: Phase, first_job: int) -> list[tuple[int, Farm]]:
+    steps = 1 if before is phase else min(DRIFT_STEPS, phase.jobs)
+    farms: list[tuple[int, Farm]] = []
+    for step in range(steps):
+        farm = {}
+        for node in scenario.node:
+            old, new = (each.speeds.get(node.name, node.speed) for each in (before, phase))
+            speed = old * (new / old) ** ((step + 1) / steps)
+            farm[node.name] = Machine(speed, node.workers, node.delay, phase.faults.get(node.name))
+        farms.append((first_job + step * phase.jobs // steps, farm))
+    return farms
+
+
+def noise_factors(noise: Noise, count: int, random: np.random.Generator) -> Vector:
+    swing = 1 + noise.swing * np.sin(2 * np.pi * np.arange(count) / noise.period)
+    spikes = np.where(random.random(count) < noise.spike_chance, noise.spike, 1)
+    return np.asarray(
+        (1 + noise.bias) * swing * spikes * random.lognormal(-(noise.scatter**2) / 2, noise.scatter, count)
+    )

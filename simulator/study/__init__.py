@@ -1,0 +1,1 @@
+"""Comparing policies on the same jobs: the tuner, fixed settings and the usual rivals."""

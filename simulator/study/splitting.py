@@ -1,0 +1,163 @@
+"""A farm of nodes and divisible batches, whose knobs are the weights.
+
+There are too many weights to sweep. So the sweep sets each to its node's mean true capacity to a power: 0 gives equal
+weights, 1 gives them in proportion, and more favours the fast nodes.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from trimtab.batch.dividing import together
+from trimtab.batch.splitter import BatchSplitter
+from trimtab.knobs import Vector
+from trimtab.simulator import balancers
+from trimtab.simulator.farm import Balancer, Dispatcher, Farm
+from trimtab.simulator.generate import World, generate, noise_factors
+from trimtab.simulator.round_robin import VirtualClock
+from trimtab.simulator.scenario import Scenario
+from trimtab.simulator.study.system import STRETCHES, Outcome, Policy, Settings, System, by_stretch, outcome
+from trimtab.split.splitter import Splitter
+
+DECAYS = 3, 30, 300  # for peak EWMA, in mean works; the best counts
+
+
+class _Weighted(System):
+    knob = "power of capacity"
+    powers: ClassVar[list[float]] = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0]
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        self._scenario, self._names = scenario, [node.name for node in scenario.node]
+        world = generate(scenario, seed)
+        self.jobs = len(world.workload)
+        self._capacities = self._by_job(world, lambda farm: np.array([machine.capacity for machine in farm.values()]))
+        self._mean_capacities = self._capacities.mean(0)
+
+    def _by_job(self, world: World, of_farm: Callable[[Farm], Vector]) -> Vector:
+        """For up to a few thousand jobs, evenly spread."""
+        jobs = np.linspace(0, self.jobs - 1, min(self.jobs, 4000))
+        phases = np.searchsorted([job for job, _ in world.farms], jobs, side="right") - 1
+        return np.array([of_farm(farm) for _, farm in world.farms])[phases]
+
+    def _fixed_weights(self, policy: Policy) -> dict[str, float]:
+        if isinstance(policy, float):
+            return dict(zip(self._names, (self._mean_capacities**policy).tolist(), strict=True))
+        return {node.name: node.weight for node in self._scenario.node}
+
+    def _by_node(self, shares: Vector) -> Settings:
+        return {name: by_stretch(series) for name, series in zip(self._names, shares.T, strict=True)}
+
+    def sweep(self) -> list[float]:
+        return self.powers
+
+    def between(self, one: float, other: float) -> float:
+        return (one + other) / 2
+
+    def describe(self, setting: float) -> str:
+        return f"capacity^{setting:.2g}"
+
+    def ideal_settings(self, seed: int) -> Settings:
+        working = self._by_job(
+            generate(self._scenario, seed), lambda farm: np.array([m.capacity * (not m.fault) for m in farm.values()])
+        )
+        return self._by_node(working / np.maximum(working.sum(1, keepdims=True), 1e-12))
+
+
+class NodeFarm(_Weighted):
+    measure, unit_of_work = "latency", "requests"
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        workload = generate(scenario, seed).workload
+        self.load = workload.mean_work * self.jobs / (workload.span * float(self._mean_capacities.sum()) or 1e-12)
+        self.titles = {
+            "tuned": "Tuned by trimtab",
+            "fixed": "Fixed weights",
+            "least_connections": "Least connections",
+            "weighted_round_robin": "Round robin by true speed",
+            "two_choices": "Power of two choices",
+            "peak_ewma": "Peak EWMA",
+        }
+
+    def run(self, policy: Policy, seed: int) -> Outcome:
+        world = generate(self._scenario, seed)
+        decays = [decay * world.workload.mean_work for decay in DECAYS] if policy == "peak_ewma" else [0.0]
+        return min((self._run(world, policy, seed, decay) for decay in decays), key=lambda run: run.mean)
+
+    def _run(self, world: World, policy: Policy, seed: int, decay: float) -> Outcome:
+        clock, weights = VirtualClock(), []
+        balancer = self._balancer(world, policy, seed, decay, clock)
+        farm = Dispatcher(world.workload, world.farms_by_time, [balancer], clock, world.noise)
+        for part in np.array_split(world.workload.arrivals, min(5 * STRETCHES, self.jobs)):
+            farm.run_until(float(part[-1]))
+            if isinstance(balancer, Splitter):
+                weights.append(list(balancer.weights.values()))
+        return outcome(np.array(farm.served.latencies), self._by_node(np.array(weights)) if weights else None)
+
+    def _balancer(self, world: World, policy: Policy, seed: int, decay: float, clock: VirtualClock) -> Balancer:
+        names, mode = self._names, self._scenario.mode
+        match policy:
+            case "tuned":
+                return Splitter(names, mode=mode, seed=seed, clock=clock)
+            case "least_connections":
+                return balancers.LeastConnections(names)
+            case "weighted_round_robin":
+                return balancers.by_true_speed(world.farms_by_time, clock)
+            case "two_choices":
+                return balancers.TwoChoices(names, seed)
+            case "peak_ewma":
+                return balancers.PeakEwma(names, seed, decay, clock)
+        weights = self._fixed_weights(policy)
+        return (
+            balancers.SmoothRoundRobin(lambda: weights) if mode == "shares" else balancers.WeightedLeastLoaded(weights)
+        )
+
+    def advice(self, best: float) -> str:
+        balance = "roundrobin" if self._scenario.mode == "shares" else "leastconn"
+        return (
+            f'# With `balance {balance}` in haproxy.cfg.\n[[loop]]\nname = "api"\nadapter = "haproxy"\n'
+            'socket = "/run/haproxy/admin.sock"\nbackend = "api"\nlog_listen = "127.0.0.1:5140"\n'
+        )
+
+
+class Batches(_Weighted):
+    measure, unit_of_work = "makespan", "batches"
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        self.load = None
+        self.titles = {"tuned": "Tuned by trimtab", "fixed": "Fixed weights", "ideal": "Told the true costs"}
+
+    def run(self, policy: Policy, seed: int) -> Outcome:
+        world, names = generate(self._scenario, seed), self._names
+        splitter, weights = BatchSplitter(names, seed=seed), np.array(list(self._fixed_weights(policy).values()))
+        starts, random = [batch for batch, _ in world.farms], np.random.default_rng([seed, 1])
+        fixed_costs = np.array([node.delay for node in self._scenario.node])
+        # What is biased or periodic is shared by the nodes; scatter and spikes are each one's own.
+        noise = self._scenario.noise
+        shared = noise_factors(noise.model_copy(update={"scatter": 0.0, "spike_chance": 0.0}), self.jobs, random)
+        own = noise.model_copy(update={"bias": 0.0, "swing": 0.0})
+        makespans, shares = [], []
+        for batch, total in enumerate(world.workload.sizes.tolist()):
+            speeds = np.array(
+                [machine.capacity for machine in world.farms[bisect_right(starts, batch) - 1][1].values()]
+            )
+            plan = splitter.split(total) if policy == "tuned" else None
+            amounts = np.array(list(plan.values())) if plan else total * weights / weights.sum()
+            if policy == "ideal":
+                amounts = together(total, fixed_costs, 1 / speeds)
+            times = np.where(amounts > 0, fixed_costs + amounts / speeds, 0)
+            makespans.append(times.max())
+            if plan:
+                seen = times * shared[batch] * noise_factors(own, len(names), random)
+                splitter.report(plan, dict(zip(names, seen.tolist(), strict=True)))
+                shares.append(amounts / total)
+        return outcome(np.array(makespans), self._by_node(np.array(shares)) if shares else None)
+
+    def advice(self, best: float) -> str:
+        return (
+            f"from trimtab import BatchSplitter\n\nbatches = BatchSplitter({self._names!r})\n"
+            "plan = batches.split(1000)\n# Run the plan, then: batches.report(plan, seconds_by_node)\n"
+        )

@@ -1,0 +1,81 @@
+"""What a study needs from a simulated system, and what it keeps of each run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from trimtab.knobs import Vector
+
+STRETCHES = 40
+QUANTILES = 1 - np.geomspace(1, 1e-3, 61)
+
+Policy = str | float  # a name, or a fixed setting of the knob
+Settings = Mapping[str, Vector]  # each series, by stretch of the run
+
+
+class Outcome(NamedTuple):
+    mean: float
+    p99: float
+    failed: float  # the share of jobs
+    by_stretch: Vector
+    quantiles: Vector
+    settings: Settings
+
+
+def outcome(losses: Vector, settings: Settings | None = None) -> Outcome:
+    """A job that failed or hung has a loss that is not finite, and counts only as failed."""
+    served = np.isfinite(losses)
+    good = np.maximum(losses[served], 0) if served.any() else np.zeros(1)
+    means = by_stretch(np.where(served, np.maximum(losses, 0), 0)) / np.maximum(by_stretch(served.astype(float)), 1e-12)
+    summary = float(good.mean()), float(np.percentile(good, 99)), 1 - float(served.mean())
+    return Outcome(*summary, means, np.quantile(good, QUANTILES), settings or {})
+
+
+def by_stretch(values: Vector) -> Vector:
+    return np.array([part.mean() for part in np.array_split(values, min(STRETCHES, len(values)))])
+
+
+class System(ABC):
+    measure: ClassVar[str]  # what each job's loss is
+    knob: ClassVar[str]  # what the sweep varies
+    unit_of_work: ClassVar[str]
+    titles: dict[str, str]  # of the named policies, among them "tuned" and "fixed"
+    jobs: int
+    load: float | None
+
+    @abstractmethod
+    def run(self, policy: Policy, seed: int) -> Outcome: ...
+
+    def varies_with_seed(self, policy: Policy) -> bool:
+        return True
+
+    @abstractmethod
+    def sweep(self) -> list[float]:
+        """Fixed settings to try, in order."""
+
+    @abstractmethod
+    def between(self, one: float, other: float) -> float: ...
+
+    @abstractmethod
+    def describe(self, setting: float) -> str: ...
+
+    @abstractmethod
+    def ideal_settings(self, seed: int) -> Settings:
+        """To draw beside the tuned ones."""
+
+    @abstractmethod
+    def advice(self, best: float) -> str:
+        """What to paste to use trimtab on such a system."""
+
+
+def readable_seconds(seconds: float) -> str:
+    """To three figures. Nothing is larger than a second, so that long times compare at a glance and suit the flags."""
+    rounded = float(f"{seconds:.3g}")
+    if rounded >= 1000:
+        return f"{rounded:,.0f} s"
+    for unit, size in ("s", 1), ("ms", 1e-3):
+        if rounded >= size:
+            return f"{rounded / size:g} {unit}"
+    return f"{rounded * 1e6:g} us" if rounded >= 1e-9 else "0 s"

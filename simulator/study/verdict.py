@@ -1,0 +1,96 @@
+"""A comparison as a table and one sentence."""
+
+from typing import Any
+
+from trimtab.simulator.study.compare import Comparison, Result
+from trimtab.simulator.study.system import readable_seconds
+
+WORTHWHILE = 0.05
+NOTICEABLE_FAILURES = 0.005
+
+
+def over(result: Result, baseline: Result) -> float:
+    return (result.mean + 1e-12) / (baseline.mean + 1e-12)
+
+
+def verdict(comparison: Comparison) -> str:
+    policies, measure = comparison.policies, f"mean {comparison.system.measure}"
+    tuned, fixed = policies["tuned"], policies["fixed"]
+    ratio, failures = over(tuned, fixed), (fixed.averaged.failed, tuned.averaged.failed)
+    change = f"from {readable_seconds(fixed.mean)} to {readable_seconds(tuned.mean)}"
+    if readable_seconds(fixed.mean) == readable_seconds(tuned.mean):
+        change = f"on as it is, at {readable_seconds(fixed.mean)}"
+    if failures[0] - failures[1] > NOTICEABLE_FAILURES:
+        return f"Tuning would cut failures from {failures[0]:.1%} to {failures[1]:.1%}, with {measure} going {change}."
+    rival = min(
+        (result for key, result in policies.items() if key not in ("tuned", "fixed", "ideal")),
+        key=lambda each: each.mean,
+    )
+    better = over(rival, tuned) < 1 - WORTHWHILE and rival.averaged.failed <= failures[1] + NOTICEABLE_FAILURES
+    aside = f"; {_named(rival, policies)} would do better, at {readable_seconds(rival.mean)}" if better else ""
+    if ratio > 1 - WORTHWHILE:
+        aside = aside if over(rival, fixed) < 1 - WORTHWHILE else ""
+        return f"Tuning would not help here: {measure} would go {change}{aside}."
+    if tuned.averaged.p99 > (1 + 2 * WORTHWHILE) * fixed.averaged.p99:
+        aside = f", though p99 would rise to {readable_seconds(tuned.averaged.p99)}{aside}"
+    if any(ours.mean >= theirs.mean for ours, theirs in zip(tuned.runs, fixed.runs, strict=True)):
+        return f"Tuning might help, but not on every seed: on average {measure} would go {change}{aside}."
+    return f"Tuning would cut {measure} by {min(1 - ratio, 0.99):.0%}, {change}{aside}."
+
+
+def _named(result: Result, policies: dict[str, Result]) -> str:
+    if result is policies["best_fixed"]:
+        return f"the best fixed setting in hindsight ({result.title.partition(': ')[2]})"
+    return result.title if result.title[1].isupper() else result.title[0].lower() + result.title[1:]
+
+
+def table(comparison: Comparison, results: list[Result] | None = None) -> list[list[str]]:
+    """The first row is the header."""
+    measure, fixed = comparison.system.measure, comparison.policies["fixed"]
+    failures = any(result.averaged.failed for result in comparison.policies.values())
+    rows = [["Policy", f"Mean {measure}", "p99", "Over fixed", "Spread", *["Failed"] * failures]]
+    for result in results or comparison.policies.values():
+        means, run, ratio = [run.mean for run in result.runs], result.averaged, over(result, fixed)
+        spread = (max(means) - min(means)) / 2 / (result.mean or 1)
+        rows.append(
+            [
+                result.title,
+                readable_seconds(run.mean),
+                readable_seconds(run.p99),
+                f"{ratio:.2f}" if 0.01 <= ratio < 100 else f"{ratio:.2g}",
+                f"\u00b1{spread:.1%}" if spread else "",
+                *[f"{run.failed:.1%}"] * failures,
+            ]
+        )
+    return rows
+
+
+def as_json(comparison: Comparison) -> dict[str, Any]:
+    def figures(result: Result) -> dict[str, Any]:
+        run = result.averaged
+        by_seed = [each.mean for each in result.runs]
+        return {"mean_wait": run.mean, "p99_wait": run.p99, "failed": run.failed, "mean_wait_by_seed": by_seed}
+
+    system = comparison.system
+    return {
+        "verdict": verdict(comparison),
+        "measure": system.measure,
+        "jobs": system.jobs,
+        "load": system.load,
+        "seeds": list(comparison.seeds),
+        "policies": {key: figures(result) for key, result in comparison.policies.items()},
+        "best_setting": comparison.best_setting,
+        "sweep": [{"setting": setting, **figures(result)} for setting, result in comparison.sweep.items()],
+    }
+
+
+def csv_rows(comparison: Comparison) -> list[list[object]]:
+    """One for each run. No cell holds a user's text."""
+    named = [(key, "", result) for key, result in comparison.policies.items()]
+    swept = [("sweep", f"{setting:.6g}", result) for setting, result in comparison.sweep.items()]
+    rows: list[list[object]] = [["policy", "setting", "seed", "mean_seconds", "p99_seconds", "failed_share"]]
+    return rows + [
+        [policy, setting, seed, run.mean, run.p99, run.failed]
+        for policy, setting, result in named + swept
+        for seed, run in zip(comparison.seeds, result.runs, strict=True)
+    ]
