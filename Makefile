@@ -20,7 +20,7 @@ lint: .venv/group-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/group-bench servers
+bench: .venv/group-test .venv/group-bench servers
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # The tests start these themselves, on loopback. Without one, its tests skip; in CI they fail.

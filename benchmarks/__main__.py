@@ -6,7 +6,21 @@ from importlib import import_module
 
 from benchmarks.figures import Unavailable, publish
 
-NAMES = "speed demo picks haproxy intake bowls rivals regimes logs shapes splits batches".split()
+NAMES = [
+    "speed",
+    "demo",
+    "picks",
+    "haproxy",
+    "intake",
+    "simulator",
+    "bowls",
+    "rivals",
+    "regimes",
+    "logs",
+    "shapes",
+    "splits",
+    "batches",
+]
 
 
 def main() -> None:

@@ -29,7 +29,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def publish(figures: Figures) -> None:
-    """Each figure replaces the text between `<!--NAME-->` and `<!--/-->`."""
+    """Each figure replaces the text between `<!--NAME-->` and `<!--/-->`, or is a picture in docs/."""
+    for name, picture in figures.items():
+        if name.endswith(".svg"):
+            (ROOT / "docs" / name).write_text(picture)
 
     def filled(place: re.Match[str]) -> str:
         text = figures.get(place[1])

@@ -1,11 +1,11 @@
 """Mean wait under `QuantumTuner`, and under the best fixed quantum in hindsight."""
 
 from collections.abc import Callable
-from statistics import fmean
 
 import numpy as np
 
 from trimtab import QuantumTuner
+from trimtab.simulator.fixed_quantum import fixed_waits, speed_up_replays
 from trimtab.simulator.round_robin import VirtualClock, serve
 from trimtab.simulator.workload import Workload
 
@@ -14,7 +14,7 @@ def best_fixed(workload: Workload, switch_cost: float) -> tuple[float, float]:
     """The least mean wait and its quantum: a sweep from twice the switch cost to FIFO, then a finer one."""
 
     def tried(quantum: float) -> tuple[float, float]:
-        return fmean(serve(workload, lambda _: quantum, lambda _: switch_cost, VirtualClock())), quantum
+        return float(fixed_waits(workload, quantum, switch_cost).mean()), quantum
 
     least = max(2 * switch_cost, workload.mean_work / 30)
     coarse = min(map(tried, [*(least * 2.0 ** np.arange(10)).tolist(), max(workload.sizes)]))
@@ -30,4 +30,6 @@ def tuned_waits(
 ) -> list[float]:
     """`bounds` are low, high and start."""
     clock = VirtualClock()
-    return serve(workload, QuantumTuner(*bounds, seed=seed, clock=clock), switch_cost, clock, hidden_share)
+    tuner = QuantumTuner(*bounds, seed=seed, clock=clock)
+    tuner._replayer = speed_up_replays()
+    return serve(workload, tuner, switch_cost, clock, hidden_share)

@@ -1,14 +1,12 @@
 """`QuantumTuner` on real job logs, against the best fixed quantum in hindsight."""
 
-import csv
-from datetime import datetime
 from pathlib import Path
 from statistics import fmean, median
 
 from benchmarks.figures import ROOT, Figures, Unavailable, on_all_cores, table
 from benchmarks.hindsight import best_fixed, tuned_waits
-from trimtab.simulator.swf import read_swf
-from trimtab.simulator.workload import Workload
+from trimtab.simulator.logs.read import read_log
+from trimtab.simulator.logs.types import LogOptions
 
 FOLDER = ROOT.parent / "shared" / "traces"
 LOAD = 0.5
@@ -16,17 +14,9 @@ SWITCH_COST = 0.02
 STARTS = 0.02, 1.0, 25.0
 
 
-def azure_requests(path: Path) -> Workload:
-    with path.open(newline="") as file:
-        rows = list(csv.DictReader(file))
-    jobs = sorted(
-        (datetime.fromisoformat(f"{row['TIMESTAMP']}Z").timestamp(), float(row["GeneratedTokens"])) for row in rows
-    )
-    return Workload([arrival for arrival, _ in jobs], [tokens for _, tokens in jobs])
-
-
 def ratios(path: Path, seed: int) -> list[float]:
-    workload = (read_swf(path).workload if path.suffix == ".swf" else azure_requests(path)).scaled(1.0, LOAD)
+    workload = read_log(path, LogOptions(work_column=None if path.suffix == ".swf" else "GeneratedTokens")).workload
+    workload = workload.scaled(1.0, LOAD)
     best, _ = best_fixed(workload, SWITCH_COST)
     return [
         fmean(tuned_waits(workload, (0.01, 100, start), lambda _: SWITCH_COST, seed + index)) / best

@@ -37,7 +37,7 @@ def ratios(seed: int, hidden_share: float) -> list[float]:
     sizes, costs = zip(*sizes_and_costs(random), strict=True)
     parts = [log_normal(JOBS, size, sigma, load, random) for size in sizes]
     quanta = [best_fixed(part, cost)[1] for part, cost in zip(parts, costs, strict=True)]
-    workload, changes = reduce(Workload.then, parts), list(accumulate(part.arrivals[-1] for part in parts[:-1]))
+    workload, changes = reduce(Workload.then, parts), list(accumulate(float(part.arrivals[-1]) for part in parts[:-1]))
 
     def cost_at(time: float) -> float:
         return costs[bisect_right(changes, time)]

@@ -1,6 +1,5 @@
 """`Splitter` beside the usual balancers, on the same requests."""
 
-from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import median
@@ -10,7 +9,7 @@ import numpy as np
 from benchmarks.farms import MEAN_WORK, SCENARIOS, Scenario, requests, trading
 from benchmarks.figures import Figures, on_all_cores, table
 from trimtab import Splitter
-from trimtab.simulator.balancers import LeastConnections, PeakEwma, SmoothRoundRobin, TwoChoices
+from trimtab.simulator.balancers import LeastConnections, PeakEwma, TwoChoices, by_true_speed
 from trimtab.simulator.farm import Balancer, dispatch
 from trimtab.simulator.round_robin import VirtualClock
 
@@ -24,12 +23,6 @@ def nodes(scenario: Scenario) -> list[str]:
     return list(scenario.phases[0][1])
 
 
-def by_true_speed(scenario: Scenario, clock: VirtualClock, seed: int) -> Balancer:
-    changes = [time for time, _ in scenario.phases[1:]]
-    weights = [{name: machine.capacity for name, machine in farm.items()} for _, farm in scenario.phases]
-    return SmoothRoundRobin(lambda: weights[bisect_right(changes, clock.now)])
-
-
 def tuned(**options: str) -> Maker:
     return lambda scenario, clock, seed: Splitter(nodes(scenario), seed=seed, clock=clock, **options)
 
@@ -41,7 +34,7 @@ def peak_ewma(decay: float) -> Maker:
 # Where a policy has several settings, the best for each run counts.
 POLICIES: dict[str, list[Maker]] = {
     "Least connections": [lambda scenario, clock, seed: LeastConnections(nodes(scenario))],
-    "Round robin by true speed": [by_true_speed],
+    "Round robin by true speed": [lambda scenario, clock, seed: by_true_speed(scenario.phases, clock)],
     "Power of two choices": [lambda scenario, clock, seed: TwoChoices(nodes(scenario), seed)],
     "Peak EWMA": [peak_ewma(decay) for decay in DECAYS],
     "trimtab, least-loaded": [tuned()],
