@@ -72,6 +72,17 @@ def test_every_metric_is_documented(daemon, site):
     assert {name for name in names if f"`{name.removeprefix('trimtab_')}`" not in page} == set()
 
 
+def test_the_readmes_simulation(tmp_path):
+    command = next(block for block in blocks(PAGES[0], "sh") if "simulate" in block)
+    assert "Tuning would cut mean wait" in trimtab(*shlex.split(command)[1:], cwd=tmp_path).stdout
+    assert (tmp_path / "report.html").exists()
+
+
+def test_the_scenario_in_the_docs(tmp_path):
+    (tmp_path / "a.toml").write_text(blocks(ROOT / "docs/scenarios.md", "text")[0])
+    assert trimtab("simulate", tmp_path / "a.toml", "--seeds", 1).returncode == 0
+
+
 def test_embedded_pool_example():
     finished = [line.split()[0] for line in python(ROOT / "examples/embedded_pool.py").splitlines()]
     assert finished == ["short", "short", "long"]
