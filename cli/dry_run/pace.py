@@ -7,6 +7,7 @@ from collections.abc import Callable
 from trimtab.daemon.pace import Pace
 
 REAL_SECONDS = 60.0  # that a dry run lasts, unless a speed is given
+MOST_SLEEPS = 20_000  # a log of months is not looked at once a second
 
 
 class SimulatedPace(Pace):
@@ -25,7 +26,7 @@ class SimulatedPace(Pace):
         if self._now >= self.span:
             self.over.set()
             await asyncio.Event().wait()
-        await self.catch_up(self._now + seconds)
+        await self.catch_up(self._now + max(seconds, self.span / MOST_SLEEPS))
         self.advance(self._now)
 
     async def catch_up(self, now: float) -> None:

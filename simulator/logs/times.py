@@ -121,6 +121,9 @@ def _date_order(days: list[str], alone: bool) -> str:
         for numbers, month in [_fields(day)]
         if not month and len(numbers) == 3 and len(numbers[0]) <= 2
     }
+    lasts = {_fields(day)[0][2] for day in pairs}
+    if len(lasts) > len({first for first, _ in pairs.values()}) and all(len(last) <= 2 for last in lasts):
+        raise InputError(f"{next(iter(pairs))!r} may start with the year; say --date-order year, day or month")
     day_first = [day for day, (first, _) in pairs.items() if first > 12 or "." in day]
     month_first = [day for day, (_, second) in pairs.items() if second > 12]
     advice = "say --date-order day or --date-order month, for which comes first"
@@ -137,7 +140,7 @@ def _midnight(text: str, order: str) -> float:
     numbers, month = _fields(text)
     if len(numbers) != (2 if month else 3):
         return UNREADABLE
-    year_first = len(numbers[0]) == 4
+    year_first = len(numbers[0]) == 4 or (order == "year" and len(numbers[-1]) < 4)
     year = int(numbers.pop(0 if year_first else -1))
     if not month:
         month = int(numbers.pop(0 if year_first or order == "month" else 1))

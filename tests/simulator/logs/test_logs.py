@@ -118,6 +118,7 @@ def test_however_it_was_saved(read, name):
     [
         ("submit,duration\n01/02/2024,1\n01/03/2024,1", "--date-order", "month", [0, 86_400, 1, 1]),
         ("submit,duration\n01/02/2024,1\n01/03/2024,1", "--date-order", "day", [0, 29 * 86_400, 1, 1]),
+        ("submit,duration\n24-03-15,1\n24-03-16,1", "--date-order", "year", [0, 86_400, 1, 1]),
         ('submit,duration\n0,"1,234"\n5,2', "--decimal", "point", [0, 5, 1234, 2]),
         ("submit;duration\n0;1,234\n5;2", "--decimal", "comma", [0, 5, 1.234, 2]),
         ("submit;duration\n0;1.234\n5;2", "--decimal", "comma", [0, 5, 1234, 2]),
