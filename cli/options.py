@@ -44,7 +44,9 @@ def log_options(command: Command) -> Command:
             click.option(
                 "--work-scale", type=Number(1e-12, 1e12), default=1.0, metavar="X", help="Multiply durations."
             ),
-            click.option("--date-order", type=click.Choice(["day", "month", "year"]), help="Which comes first in 01/02/2024."),
+            click.option(
+                "--date-order", type=click.Choice(["day", "month", "year"]), help="Which is first in 01/02/24."
+            ),
             click.option("--decimal", type=click.Choice(["point", "comma"]), help="The log's decimal mark."),
         ]
     ):
