@@ -4,7 +4,6 @@ from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 
-from trimtab.split.limits import node_names
 from trimtab.split.splitter import Splitter, Ticket
 
 try:
@@ -22,7 +21,7 @@ NOT_THE_UPSTREAMS_FAULT = httpx.PoolTimeout, httpx.LocalProtocolError, httpx.Str
 
 class _Splitting:
     def __init__(self, upstreams: Iterable[str] | Splitter) -> None:
-        self.splitter = upstreams if isinstance(upstreams, Splitter) else Splitter(node_names(upstreams))
+        self.splitter = upstreams if isinstance(upstreams, Splitter) else Splitter(upstreams)
         for upstream in self.splitter.weights:
             _parsed(upstream)
 

@@ -71,10 +71,6 @@ class Dispatcher:
         self._replies: list[tuple[float, int, Ticket, bool]] = []
         self.served = Served([], [])
 
-    @property
-    def over(self) -> bool:
-        return len(self.served.nodes) == len(self._sizes) and not self._replies
-
     def run_until(self, time: float) -> None:
         for index in range(len(self.served.nodes), len(self._sizes)):
             if self._arrivals[index] > time:
@@ -110,13 +106,9 @@ class Dispatcher:
 
 
 def dispatch(
-    workload: Workload,
-    phases: Sequence[tuple[float, Farm]],
-    balancers: Sequence[Balancer],
-    clock: VirtualClock,
-    noise: Vector | None = None,
+    workload: Workload, phases: Sequence[tuple[float, Farm]], balancers: Sequence[Balancer], clock: VirtualClock
 ) -> Served:
     """Balancers take the requests in turn."""
-    farm = Dispatcher(workload, phases, balancers, clock, noise)
+    farm = Dispatcher(workload, phases, balancers, clock)
     farm.run_until(math.inf)
     return farm.served

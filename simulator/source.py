@@ -59,6 +59,6 @@ def log_world(log: JobLog, switch_cost: float, load: float | None, capacity: flo
     if workload.span <= 0:
         raise InputError("every job in the log arrives at the same moment; check --arrival-column")
     if load:
-        spacing = len(workload) * workload.mean_work / (load * capacity * workload.span)
+        spacing = workload.total_work / (load * capacity * workload.span)
         workload = Workload(workload.arrivals * spacing, workload.sizes)
     return World(workload, np.broadcast_to(switch_cost, len(workload)), [], np.broadcast_to(1.0, len(workload)))

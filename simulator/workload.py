@@ -21,6 +21,13 @@ class Workload:
     def span(self) -> float:
         return float(self.arrivals[-1] - self.arrivals[0])
 
+    @property
+    def total_work(self) -> float:
+        return self.mean_work * len(self)
+
+    def load(self, capacity: float) -> float:
+        return self.total_work / (self.span * capacity or 1e-12)
+
     def first(self, jobs: int) -> "Workload":
         return Workload(self.arrivals[:jobs], self.sizes[:jobs])
 

@@ -10,8 +10,9 @@ import numpy as np
 from trimtab.cli.demo import jobs as demo_jobs
 from trimtab.cli.demo.display import Display, print_table
 from trimtab.cli.demo.runs import core_for_jobs, measure_waits, pool_daemon, unscheduled
-from trimtab.cli.demo.session import ANY_PORT, metrics_addresses, run_to_end
+from trimtab.cli.demo.session import Addresses, metrics_addresses, run_to_end
 from trimtab.cli.run import allow_many_open_files
+from trimtab.daemon.metrics import ANY_PORT
 from trimtab.simulator.logs.types import LogOptions
 from trimtab.simulator.workload import Workload
 
@@ -50,7 +51,7 @@ def run_demo(
         print_table(result, TITLES)
 
 
-async def _compare(workload: Workload, core: int, addresses: list[str], display: Display) -> dict[str, Any]:
+async def _compare(workload: Workload, core: int, addresses: Addresses, display: Display) -> dict[str, Any]:
     waits = {}
     async with pool_daemon(QUANTA["tuned"], addresses, display.say) as (daemon, runner):
         display.say(f"Watch trimtab_knob_value at {daemon.metrics_url}")

@@ -67,35 +67,34 @@ class Display(logging.Handler):
             yield advance
 
 
-def print_split_table(result: Mapping[str, Any], titles: Mapping[str, str]) -> None:
+def _print_policies(
+    result: Mapping[str, Any], titles: Mapping[str, str], noun: str, columns: Mapping[str, str], baseline: str
+) -> Console:
+    """`columns` gives each heading's key in the result, with the mean first."""
     table = Table(box=box.SIMPLE_HEAD)
-    table.add_column(f"The same {result['jobs']} requests")
-    for heading in "Mean", "p99", "Mean over least connections":
+    table.add_column(f"The same {result['jobs']} {noun}")
+    for heading in *columns, f"Mean over {baseline.replace('_', ' ')}":
         table.add_column(heading, justify="right")
-    means = result["mean_latency"]
+    figures = [result[key] for key in columns.values()]
     for policy, title in titles.items():
-        times = (f"{result[key][policy] * 1000:.0f} ms" for key in ("mean_latency", "p99_latency"))
-        ratio = f"{means[policy] / means['least_connections']:.2f}"
+        times = (f"{figure[policy] * 1000:.0f} ms" for figure in figures)
+        ratio = f"{figures[0][policy] / figures[0][baseline]:.2f}"
         table.add_row(title, *times, ratio, style="bold" if policy == "tuned" else None)
     console = Console(highlight=False)
     console.print(table)
+    return console
+
+
+def print_split_table(result: Mapping[str, Any], titles: Mapping[str, str]) -> None:
+    columns = {"Mean": "mean_latency", "p99": "p99_latency"}
+    console = _print_policies(result, titles, "requests", columns, baseline="least_connections")
     weights = ", ".join(f"{node} {weight:.0%}" for node, weight in result["weights"].items())
     console.print(f"trimtab was told nothing of the workers, and ended with the weights {weights}.")
 
 
 def print_table(result: Mapping[str, Any], titles: Mapping[str, str]) -> None:
-    table = Table(box=box.SIMPLE_HEAD)
-    table.add_column(f"The same {result['jobs']} jobs")
-    for heading in "Mean wait", "Median", "p95", "Mean over fixed":
-        table.add_column(heading, justify="right")
-    means = result["mean_wait"]
-    for policy, title in titles.items():
-        times = (f"{result[key][policy] * 1000:.0f} ms" for key in ("mean_wait", "median_wait", "p95_wait"))
-        table.add_row(
-            title, *times, f"{means[policy] / means['fixed']:.2f}", style="bold" if policy == "tuned" else None
-        )
-    console = Console(highlight=False)
-    console.print(table)
+    columns = {"Mean wait": "mean_wait", "Median": "median_wait", "p95": "p95_wait"}
+    console, means = _print_policies(result, titles, "jobs", columns, baseline="fixed"), result["mean_wait"]
     change = means["tuned"] / means["fixed"] - 1
     start, end = (f"{result[key] * 1000:.0f} ms" for key in ("quantum_start", "quantum_end"))
     direction = "fell" if change < 0 else "rose"

@@ -11,8 +11,8 @@ from pathlib import Path
 from trimtab.adapters.pool.submitter import Submission
 from trimtab.adapters.registry import Registry
 from trimtab.cli.demo.jobs import Burner
+from trimtab.cli.demo.session import Addresses
 from trimtab.daemon.config import validated
-from trimtab.daemon.metrics import MetricsAddressError
 from trimtab.daemon.service import Daemon, running
 from trimtab.simulator.workload import Workload
 
@@ -33,20 +33,14 @@ def core_for_jobs() -> Iterator[int]:
 
 @asynccontextmanager
 async def pool_daemon(
-    quantum: dict[str, float], addresses: list[str], warn: Callable[[str], None]
+    quantum: dict[str, float], addresses: Addresses, warn: Callable[[str], None]
 ) -> AsyncIterator[tuple[Daemon, Runner]]:
     """The daemon as `trimtab run` starts it, and a runner that reaches it as `trimtab submit` does."""
     async with AsyncExitStack() as stack:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="trimtab-demo-"))) / "demo.toml"
         loop = {"name": "demo", "adapter": "pool", "slots": 1, "quantum": quantum}
-        for address in addresses:
-            config = validated({"metrics_listen": address, "loop": [loop]}, path, Registry())
-            try:
-                daemon = await stack.enter_async_context(running(config))
-                break
-            except MetricsAddressError:
-                if address == addresses[-1]:
-                    raise
+        config = validated({"loop": [loop]}, path, Registry())
+        daemon = await stack.enter_async_context(running(config, addresses))
         yield daemon, lambda process: Submission(process, warn).run(config.control_socket)
 
 

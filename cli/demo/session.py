@@ -8,22 +8,22 @@ from typing import Any, TypeVar
 import click
 
 from trimtab.daemon.config_models import DEFAULT_METRICS_LISTEN, split_address
+from trimtab.daemon.metrics import ANY_PORT
 from trimtab.text import InputError
 
 T = TypeVar("T")
 
-ANY_PORT = "127.0.0.1:0"
+Addresses = list[tuple[str, int]]
 
 
-def metrics_addresses(given: str | None) -> list[str]:
+def metrics_addresses(given: str | None) -> Addresses:
     """To try in turn."""
     if given is None:
-        return [DEFAULT_METRICS_LISTEN, ANY_PORT]
+        return [split_address(DEFAULT_METRICS_LISTEN), ANY_PORT]
     try:
-        split_address(given)
+        return [split_address(given)]
     except ValueError as error:
         raise InputError(f"--metrics-listen: {error}") from None
-    return [given]
 
 
 def run_to_end(demo: Coroutine[Any, Any, T]) -> T:

@@ -5,7 +5,6 @@ import json
 import logging
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from typing import Any
 
 import click
@@ -16,10 +15,10 @@ from trimtab import Splitter, metrics
 from trimtab.cli.demo.display import Display, print_split_table
 from trimtab.cli.demo.session import metrics_addresses, run_to_end
 from trimtab.cli.demo.workers import Worker, running_workers
-from trimtab.daemon.config_models import split_address
-from trimtab.daemon.metrics import MetricsAddressError, serving_metrics
+from trimtab.daemon.metrics import serving_metrics
 from trimtab.simulator.balancers import LeastConnections, SmoothRoundRobin
 from trimtab.simulator.farm import Balancer
+from trimtab.simulator.workload import Workload, log_normal
 
 log = logging.getLogger("trimtab")
 
@@ -33,36 +32,23 @@ TITLES = {
     "weighted_round_robin": "Round robin by true speed",
 }
 
-Requests = list[tuple[float, float]]  # each one's arrival, and its size over the mean
-
 
 def run_split_demo(jobs: int, seed: int, metrics_listen: str | None, as_json: bool) -> None:
-    addresses, display, random = metrics_addresses(metrics_listen), Display(), np.random.default_rng(seed)
-    arrivals = random.exponential(1 / (LOAD * sum(SPEEDS.values())), jobs).cumsum()
-    requests = list(zip(arrivals.tolist(), random.lognormal(-(SIGMA**2) / 2, SIGMA, jobs).tolist(), strict=True))
+    addresses, display = metrics_addresses(metrics_listen), Display()
+    requests = log_normal(jobs, 1.0, SIGMA, LOAD * sum(SPEEDS.values()), np.random.default_rng(seed))
     splitter = Splitter(SPEEDS, seed=seed, on_decision=lambda decision: log.info("%s", decision))
     display.say(f"Sending {jobs} requests to three worker processes that take 8, 24 and 64 ms, three ways.")
-    with ExitStack() as stack:
-        display.say(f"Watch trimtab_knob_value at {_serve_metrics(splitter, addresses, stack)}")
-        with display.showing_decisions():
-            result = run_to_end(_compare(requests, splitter, display))
+    metrics.register(splitter, "demo", registry := CollectorRegistry())
+    with serving_metrics(addresses, registry) as url, display.showing_decisions():
+        display.say(f"Watch trimtab_knob_value at {url}")
+        result = run_to_end(_compare(requests, splitter, display))
     if as_json:
         click.echo(json.dumps(result))
     else:
         print_split_table(result, TITLES)
 
 
-def _serve_metrics(splitter: Splitter, addresses: list[str], stack: ExitStack) -> str:
-    metrics.register(splitter, "demo", registry := CollectorRegistry())
-    try:
-        return stack.enter_context(serving_metrics(split_address(addresses[0]), registry))
-    except MetricsAddressError:
-        if len(addresses) == 1:
-            raise
-        return _serve_metrics(splitter, addresses[1:], stack)
-
-
-async def _compare(requests: Requests, splitter: Splitter, display: Display) -> dict[str, Any]:
+async def _compare(requests: Workload, splitter: Splitter, display: Display) -> dict[str, Any]:
     balancers: list[Balancer] = [splitter, LeastConnections(SPEEDS), SmoothRoundRobin(lambda: SPEEDS)]
     latencies = {}
 
@@ -82,7 +68,7 @@ async def _compare(requests: Requests, splitter: Splitter, display: Display) -> 
 
 
 async def _measure(
-    requests: Requests, balancer: Balancer, workers: Mapping[str, Worker], on_finish: Callable[[], None]
+    requests: Workload, balancer: Balancer, workers: Mapping[str, Worker], on_finish: Callable[[], None]
 ) -> list[float]:
     latencies, began = [], time.monotonic()
 
@@ -94,7 +80,7 @@ async def _measure(
         on_finish()
 
     async with asyncio.TaskGroup() as group:
-        for arrival, size in requests:
+        for arrival, size in zip(requests.arrivals.tolist(), requests.sizes.tolist(), strict=True):
             await asyncio.sleep(began + arrival - time.monotonic())
             group.create_task(request(size))
     return latencies

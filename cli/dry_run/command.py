@@ -5,7 +5,6 @@ import dataclasses
 import logging
 import tempfile
 from collections.abc import Callable
-from contextlib import AsyncExitStack
 from pathlib import Path
 
 from trimtab.adapters.haproxy.config import HAProxyConfig
@@ -18,8 +17,8 @@ from trimtab.cli.dry_run.pool import SimulatedPool, pool_world
 from trimtab.cli.run import log_to_stderr, stop_on_signals
 from trimtab.daemon.adapter import Adapter, Tuning
 from trimtab.daemon.config import Config, ConfiguredLoop, load_config
-from trimtab.daemon.metrics import MetricsAddressError
-from trimtab.daemon.service import Daemon, running
+from trimtab.daemon.metrics import ANY_PORT
+from trimtab.daemon.service import running
 from trimtab.daemon.windows import DEFAULT_WINDOW, WindowedTuning
 from trimtab.simulator.generate import World
 from trimtab.simulator.logs.types import JobLog, LogOptions
@@ -63,8 +62,8 @@ async def _run(config: Config, source: Source, changes: Changes, speed: float | 
         )
         loops.append(ConfiguredLoop(build, loop.config))
         paces.append(pace)
-    async with AsyncExitStack() as stack:
-        daemon = await _started(dataclasses.replace(config, loops=loops), stack)
+    # The real daemon may have the config's address.
+    async with running(dataclasses.replace(config, loops=loops), [config.metrics_address, ANY_PORT]) as daemon:
         ends = [asyncio.create_task(stop.wait()), asyncio.create_task(_all_over(paces))]
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         for each in daemon.loops:
@@ -74,13 +73,6 @@ async def _run(config: Config, source: Source, changes: Changes, speed: float | 
 async def _all_over(paces: list[SimulatedPace]) -> None:
     for pace in paces:
         await pace.over.wait()
-
-
-async def _started(config: Config, stack: AsyncExitStack) -> Daemon:
-    try:
-        return await stack.enter_async_context(running(config))
-    except MetricsAddressError:  # most likely the real daemon has it
-        return await stack.enter_async_context(running(dataclasses.replace(config, metrics_address=("127.0.0.1", 0))))
 
 
 def _simulated(
@@ -103,7 +95,7 @@ def _simulated(
 
 def _pace_for(world: World, capacity: float, loop: str, speed: float | None) -> SimulatedPace:
     workload = world.workload
-    if (load := workload.mean_work * len(workload) / (workload.span * capacity or 1e-12)) > 1:
+    if (load := workload.load(capacity)) > 1:
         log.warning(
             "%s: the load is %.3g, over 1, so the queue grows without end; rescale it with --load 0.7", loop, load
         )

@@ -8,8 +8,8 @@ import numpy as np
 from trimtab.cli.dry_run.pace import SimulatedPace
 from trimtab.daemon.adapter import Adapter
 from trimtab.daemon.config_models import LoopConfig
-from trimtab.knobs import Knob, Range, Vector
-from trimtab.spsa.space import Space, Values
+from trimtab.knobs import Knob, Range
+from trimtab.spsa.space import Space
 from trimtab.spsa.tuner import Trial
 
 log = logging.getLogger("trimtab")
@@ -40,7 +40,7 @@ class SimulatedKnobs(Adapter):
         return self._space.knobs
 
     async def apply(self, trial: Trial) -> None:
-        self._point = self._coordinates(trial.values)
+        self._point = self._space.point(trial.values)
 
     async def collect(self, trial: Trial) -> list[float]:
         stop = min(int(STOPS * self._pace.now() / self._pace.span), STOPS - 1)
@@ -52,10 +52,3 @@ class SimulatedKnobs(Adapter):
         samples = min(self.config.window.samples, 1000) if self.config.window else 1
         loss = float(((self._point - self._stops[stop]) ** 2).sum())
         return [loss + NOISE * float(self._random.exponential())] * samples
-
-    def _coordinates(self, values: Values) -> Vector:
-        parts = (
-            [knob._coordinate(values[name])] if isinstance(knob, Range) else list(values[name].values())
-            for name, knob in self._space.knobs.items()
-        )
-        return np.concatenate(list(parts))

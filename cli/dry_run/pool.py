@@ -25,8 +25,7 @@ def pool_world(config: PoolConfig, source: Scenario | JobLog | None, changes: Ch
             source or _within_bounds(config), Changes(None, changes.switch_cost, changes.load, config.slots)
         )
         world, hidden_share = generate(scenario, seed=1), scenario.hidden_share
-    total_work = world.workload.mean_work * len(world.workload)
-    check_slices(total_work, config.quantum.high, f"give loop {config.name!r} a larger quantum.high")
+    check_slices(world.workload.total_work, config.quantum.high, f"give loop {config.name!r} a larger quantum.high")
     return world, hidden_share
 
 

@@ -20,7 +20,7 @@ def show_trace(path: Path, options: LogOptions, as_json: bool) -> None:
     log = read_log(path, options)
     workload = log.workload
     middle, p99, longest = np.percentile(workload.sizes, [50, 99, 100]).tolist()
-    load = workload.mean_work * len(workload) / workload.span if workload.span else None
+    load = workload.load(1) if workload.span else None
     if as_json:
         counts = {"jobs": len(workload), "skipped": sum(log.skipped.values()), "skipped_by_reason": log.skipped}
         times = {"span_seconds": workload.span, "mean_work_seconds": workload.mean_work, "load": load}

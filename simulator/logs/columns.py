@@ -8,12 +8,13 @@ from typing import NamedTuple
 from trimtab.simulator.logs.types import LogOptions
 from trimtab.text import InputError
 
+START_NAMES = ("start starttime started startedat",)
 # Best first. Two columns of one rank are a question for the user.
 ARRIVAL_NAMES = (
     "arrival arrivaltime arrived arrivedat submit submittime submitted submittedat submission submissiontime "
     "enqueued enqueuedat queuedat",
     "timestamp ts datetime created createdat",
-    "start starttime started startedat",
+    *START_NAMES,
     "time date",
 )
 WORK_NAMES = (
@@ -21,7 +22,6 @@ WORK_NAMES = (
     "duration runtime elapsed elapsedtime work servicetime executiontime exectime processingtime",
     "walltime service",
 )
-START_NAMES = ("start starttime started startedat",)
 END_NAMES = ("end endtime ended endedat finish finishtime finished finishedat completedat",)
 UNIT_WORDS = {
     word: unit

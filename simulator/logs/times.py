@@ -54,8 +54,9 @@ def points_in_time(cells: list[str], mark: str, unit: str | None, date_order: st
 
 def _unit_of(values: Vector) -> tuple[str, str]:
     if len(values):
+        middle = float(np.median(values))
         for unit in "s", "ms", "us", "ns":
-            if EPOCHS[0] < float(np.median(values)) * UNITS[unit] < EPOCHS[1]:
+            if EPOCHS[0] < middle * UNITS[unit] < EPOCHS[1]:
                 return unit, f"an epoch in {unit}"
         if SPREADSHEET_DAYS[0] < values.min() and values.max() < SPREADSHEET_DAYS[1]:
             raise InputError(

@@ -44,13 +44,14 @@ class RoundRobin(System):
         )
         workload, costs, *_ = world(seed)
         self.jobs = len(workload)
-        self.load = workload.mean_work * self.jobs / (workload.span * slots) if workload.span else math.inf
-        check_slices(workload.mean_work * self.jobs, quantum, "give a larger --quantum")
-        typical_work = min(workload.mean_work, float(by_stretch(workload.sizes)[by_stretch(workload.sizes) > 0].min()))
+        self.load = workload.load(slots) if workload.span else math.inf
+        check_slices(workload.total_work, quantum, "give a larger --quantum")
+        stretches = by_stretch(workload.sizes)
+        typical_work = min(workload.mean_work, float(stretches[stretches > 0].min()))
         self._least = (
             max(typical_work if not is_log else workload.mean_work, workload.mean_work / 20) / MOST_SLICES_PER_JOB
         )
-        self._least = max(self._least, workload.mean_work * self.jobs / MOST_SLICES)
+        self._least = max(self._least, workload.total_work / MOST_SLICES)
         self._longest = max(float(workload.sizes.max()), 4 * self._least)
         self._least_worth_trying = min(max(self._least, 4 * float(costs.min())), self._longest / 4)
         self.titles = {"tuned": "Tuned by trimtab", "fixed": f"Fixed at {readable_seconds(quantum)}", "fifo": "FIFO"}

@@ -32,8 +32,9 @@ class _Weighted(System):
         self._scenario, self._names = scenario, [node.name for node in scenario.node]
         world = generate(scenario, seed)
         self.jobs = len(world.workload)
-        self._capacities = self._by_job(world, lambda farm: np.array([machine.capacity for machine in farm.values()]))
-        self._mean_capacities = self._capacities.mean(0)
+        capacities = self._by_job(world, lambda farm: np.array([machine.capacity for machine in farm.values()]))
+        self._mean_capacities = capacities.mean(0)
+        self.load = world.workload.load(float(self._mean_capacities.sum()))
 
     def _by_job(self, world: World, of_farm: Callable[[Farm], Vector]) -> Vector:
         """For up to a few thousand jobs, evenly spread."""
@@ -70,8 +71,6 @@ class NodeFarm(_Weighted):
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
         super().__init__(scenario, seed)
-        workload = generate(scenario, seed).workload
-        self.load = workload.mean_work * self.jobs / (workload.span * float(self._mean_capacities.sum()) or 1e-12)
         self.titles = {
             "tuned": "Tuned by trimtab",
             "fixed": "Fixed weights",

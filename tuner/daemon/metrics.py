@@ -12,6 +12,8 @@ from trimtab.metrics import families
 from trimtab.readings import Reading, knob_readings
 from trimtab.text import InputError
 
+ANY_PORT = "127.0.0.1", 0
+
 
 def registry_of(loops: Sequence[Loop]) -> CollectorRegistry:
     registry = CollectorRegistry()
@@ -21,24 +23,22 @@ def registry_of(loops: Sequence[Loop]) -> CollectorRegistry:
 
 
 @contextmanager
-def serving_metrics(address: tuple[str, int], registry: CollectorRegistry) -> Iterator[str]:
-    """Gives the page's URL."""
-    host, port = address
-    try:
-        server, thread = start_http_server(port, host, registry)
-    except (OSError, UnicodeError) as error:
-        cause = getattr(error, "strerror", error)
-        raise MetricsAddressError(f"cannot listen on {host}:{port}: {cause}; set another metrics_listen") from None
+def serving_metrics(addresses: Sequence[tuple[str, int]], registry: CollectorRegistry) -> Iterator[str]:
+    """On the first of the addresses that can be had. Gives the page's URL."""
+    for host, port in addresses:
+        try:
+            server, thread = start_http_server(port, host, registry)
+            break
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", error)
+    else:
+        raise InputError(f"cannot listen on {host}:{port}: {cause}; set another metrics_listen")
     try:
         yield f"http://{f'[{host}]' if ':' in host else host}:{server.server_port}/metrics"
     finally:
         server.shutdown()
         server.server_close()
         thread.join()
-
-
-class MetricsAddressError(InputError):
-    """The address is taken or is not this machine's."""
 
 
 class LoopCollector(Collector):

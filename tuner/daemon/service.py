@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import NamedTuple
@@ -23,14 +23,19 @@ class Daemon(NamedTuple):
 
 
 @asynccontextmanager
-async def running(config: Config) -> AsyncIterator[Daemon]:
-    """Runs every loop for the length of the block, and saves their state after it."""
+async def running(config: Config, metrics_addresses: Sequence[tuple[str, int]] = ()) -> AsyncIterator[Daemon]:
+    """Runs every loop for the length of the block, and saves their state after it.
+
+    `metrics_addresses`, if given, are tried in turn in place of the config's.
+    """
     async with AsyncExitStack() as stack:
         stack.enter_context(locked(config.state_dir))
         # One thread, so that saves land in order and a slow disk stalls no loop.
         disk = stack.enter_context(ThreadPoolExecutor(1, "trimtab-save"))
         loops = [_resumed(configured, config, disk) for configured in config.loops]
-        metrics_url = stack.enter_context(serving_metrics(config.metrics_address, registry_of(loops)))
+        metrics_url = stack.enter_context(
+            serving_metrics(metrics_addresses or [config.metrics_address], registry_of(loops))
+        )
         tunings = {loop.name: loop.tuning for loop in loops}
         control = await stack.enter_async_context(AsyncExitStack())
         await control.enter_async_context(serving_control(config.control_socket, config.control_group, tunings))

@@ -16,14 +16,13 @@ class Space:
             raise ValueError("knobs must map one or more names to a Range or Shares")
         self.knobs = dict(knobs)
         self.parts: dict[str, slice] = {}
-        start: list[float] = []
+        self.size = 0
         for name, knob in self.knobs.items():
             if not isinstance(name, str) or not isinstance(knob, Range | Shares):
                 raise TypeError(f"knobs must map names to a Range or Shares, not {name!r} to {knob!r}")
-            coordinates = [knob._coordinate(knob.start)] if isinstance(knob, Range) else list(knob.start.values())
-            self.parts[name] = slice(len(start), len(start) + len(coordinates))
-            start += coordinates
-        self.start, self.size = np.array(start), len(start)
+            self.parts[name] = slice(self.size, self.size + (1 if isinstance(knob, Range) else len(knob.names)))
+            self.size = self.parts[name].stop
+        self.start = self.point({name: knob.start for name, knob in self.knobs.items()})
         self._shares = [(self.parts[name], knob) for name, knob in knobs.items() if isinstance(knob, Shares)]
         ranges = {name: knob for name, knob in knobs.items() if isinstance(knob, Range)}
         self._whole = [(self.parts[name].start, knob) for name, knob in ranges.items() if knob.integer]
@@ -53,6 +52,14 @@ class Space:
             middle, reach = float(centre[index]), float(offset[index])
             plus[index], minus[index] = knob._whole_probes(middle, middle + reach, middle - reach)
         return plus, minus
+
+    def point(self, values: Values) -> Vector:
+        """The reverse of `values`."""
+        parts = (
+            [knob._coordinate(values[name])] if isinstance(knob, Range) else list(values[name].values())
+            for name, knob in self.knobs.items()
+        )
+        return np.concatenate(list(parts))
 
     def values(self, point: Vector) -> Values:
         """The settings at a point within bounds."""
