@@ -24,9 +24,13 @@ bench: .venv/group-test .venv/group-bench servers
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # The tests start these themselves, on loopback. Without one, its tests skip; in CI they fail.
+SERVERS := haproxy:haproxy mosquitto:mosquitto nginx:nginx-light openssl:openssl prometheus:prometheus \
+	redis-server:redis-server systemd-analyze:systemd
 servers:
-	@PATH="$$PATH:/usr/sbin" command -v haproxy >/dev/null || { $(APT) update && $(APT) install haproxy; } || \
-		echo "Could not install HAProxy. Install it yourself to run its tests."
+	@missing=$$(for each in $(SERVERS); do \
+		PATH="$$PATH:/usr/sbin" command -v $${each%:*} >/dev/null || echo $${each#*:}; done); \
+	[ -z "$$missing" ] || { $(APT) update && $(APT) --no-install-recommends install $$missing; } || \
+		echo "Could not install" $$missing". Install them yourself to run their tests."
 
 .venv/created:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

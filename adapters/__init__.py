@@ -5,11 +5,17 @@ from typing import TYPE_CHECKING
 from trimtab.lazy import exports
 
 if TYPE_CHECKING:
-    from trimtab.daemon.adapter import Adapter
+    from trimtab.daemon.adapter import Adapter, Reversible
     from trimtab.daemon.config_models import LoopConfig
+    from trimtab.daemon.samples import ErrorRate, Ignored
 else:
     __getattr__, __dir__ = exports(
-        __name__, {"trimtab.daemon.adapter": ["Adapter"], "trimtab.daemon.config_models": ["LoopConfig"]}
+        __name__,
+        {
+            "trimtab.daemon.adapter": ["Adapter", "Reversible"],
+            "trimtab.daemon.config_models": ["LoopConfig"],
+            "trimtab.daemon.samples": ["ErrorRate", "Ignored"],
+        },
     )
 
-__all__ = ["Adapter", "LoopConfig"]
+__all__ = ["Adapter", "ErrorRate", "Ignored", "LoopConfig", "Reversible"]

@@ -1,11 +1,10 @@
-import os
-
 import pytest
 from hypothesis import Phase, settings
 from support.daemon import Daemon
-from support.haproxy import BINARY, Site
+from support.haproxy import Site
 from support.jobs import HeldJob
 from support.plugins import environment_with_plugins
+from support.servers import installed
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, phases=[Phase.generate]
@@ -37,8 +36,7 @@ def held_job(tmp_path):
 @pytest.fixture
 def site(tmp_path):
     """HAProxy, not started yet, with three servers of unequal speed."""
-    if not BINARY:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("HAProxy is not installed; `make test` installs it")
+    installed("haproxy")
     site = Site(tmp_path, {"fast": 0.002, "middling": 0.006, "slow": 0.016})
     yield site
     site.close()

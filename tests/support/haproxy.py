@@ -3,7 +3,6 @@
 import asyncio
 import os
 import random
-import shutil
 import signal
 import socket
 import subprocess
@@ -11,14 +10,10 @@ import threading
 import time
 from contextlib import suppress
 
-BINARY = shutil.which("haproxy", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin")
+from support.servers import find, free_port
+
+BINARY = find("haproxy")
 LONGEST_LOAD_SECONDS = 200
-
-
-def free_port(kind=socket.SOCK_STREAM):
-    with socket.socket(socket.AF_INET, kind) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 class WebServer:

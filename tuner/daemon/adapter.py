@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
-from trimtab.daemon.config_models import LoopConfig
+from trimtab.daemon.config_models import LoopConfig, Window
+from trimtab.daemon.samples import Sample
 from trimtab.daemon.wire import Connection, Message
 from trimtab.decision import Decision
 from trimtab.knobs import Knob
@@ -12,6 +13,8 @@ from trimtab.readings import Reading
 from trimtab.saved import State
 from trimtab.spsa.space import Values
 from trimtab.spsa.tuner import Trial
+
+DEFAULT_WINDOW = Window(seconds=10.0)
 
 
 class Adapter(ABC):
@@ -38,8 +41,68 @@ class Adapter(ABC):
         """Put `trial.values` into effect."""
 
     @abstractmethod
-    async def collect(self, trial: Trial) -> Iterable[float | None]:
+    async def collect(self, trial: Trial) -> Iterable[Sample]:
         """The losses measured under this trial since the last call. Return at once, with none if there are none."""
+
+
+class Reversible(Adapter):
+    """A system whose setting can be read. The daemon can then put back just what was there, and yield to others.
+
+    `knobs` is asked again before each trial, so knobs may come and go. `collect` is also called while a loop is paused
+    or observing, with a trial that was never applied, and then reports on whatever is in effect.
+    """
+
+    observing = False  # set before `open`; if so, only `knobs`, `read` and `collect` are used, and may change nothing
+
+    @property
+    def default_window(self) -> Window:
+        """For a config that gives none."""
+        return DEFAULT_WINDOW
+
+    @abstractmethod
+    async def read(self) -> Values:
+        """What the system has now, as JSON with no secrets. A key that names a knob gives its setting."""
+
+    async def remember(self, original: Values) -> None:
+        """Told what `restore` will be given, before the first `apply` after each `open` and whenever it changes."""
+
+    async def restore(self, original: Values, trial: Trial) -> None:
+        """Put back what `read` gave at first. `trial.values` has each knob as it was then, or else its start."""
+        await self.apply(trial)
+
+    def overridden(self, expected: Values, found: Values) -> str | None:
+        """What someone else has changed, in words, between the `read` after trimtab's last change and a later one."""
+        for key in expected.keys() & found.keys():
+            if expected[key] != found[key]:
+                return f"someone has set {key} to {found[key]}"
+        return None
+
+
+class Modelled(Reversible):
+    """Some knobs follow a model of the system, which the adapter feeds in `collect`. SPSA tunes any others."""
+
+    @abstractmethod
+    def proposal(self, probing: bool) -> Values:
+        """The model's settings, with or without its own probes. Its keys are always the same knobs.
+
+        Asked after each `collect`. When it changes, `apply` is called again under the same trial id.
+        """
+
+    @abstractmethod
+    def steering(self, live: bool) -> None:
+        """Told before each trial whether the proposals will be in effect, so that the model can judge its probes."""
+
+    @abstractmethod
+    def decisions(self) -> Iterable[Decision]:
+        """What the model has decided since the last call."""
+
+    @abstractmethod
+    def forecast(self, values: Values) -> float | None:
+        """The loss expected at these settings: infinite if they would overload the system, and None if unknown."""
+
+    def readings(self) -> Iterable[Reading]:
+        """Metrics of its own. Called from another thread."""
+        return ()
 
 
 class Tuning(ABC):

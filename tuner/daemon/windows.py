@@ -12,6 +12,7 @@ from trimtab import checks
 from trimtab.daemon.adapter import Adapter, Tuning
 from trimtab.daemon.config_models import Window
 from trimtab.daemon.pace import REAL_TIME, Pace
+from trimtab.daemon.samples import ErrorRate, Ignored
 from trimtab.decision import Decision
 from trimtab.knobs import Knob, Range, Shares
 from trimtab.saved import State
@@ -79,6 +80,8 @@ class WindowedTuning(Tuning):
                 return None
             await self._pace.sleep(poll)
             for sample in await _in_time("collect", self._adapter.collect(trial)):
+                if isinstance(sample, Ignored | ErrorRate):
+                    continue
                 if (loss := checks.measurement("a loss from collect()", sample)) is not None:
                     samples, last_sample = samples + 1, clock()
                     mean += loss / samples - mean / samples

@@ -36,7 +36,7 @@ class Trial:
 
     __slots__ = ("_tuner", "id", "values")
 
-    def __init__(self, id: int, values: Values, tuner: "Tuner") -> None:
+    def __init__(self, id: int, values: Values, tuner: "Tuner | None") -> None:
         self.id, self.values, self._tuner = id, values, tuner
 
     def __repr__(self) -> str:

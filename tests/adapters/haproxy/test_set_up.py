@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 from support import eventually, trimtab
-from support.haproxy import free_port
+from support.servers import free_port
 
 from trimtab.adapters.haproxy.ledger import Ledger
 from trimtab.adapters.haproxy.runtime import Runtime

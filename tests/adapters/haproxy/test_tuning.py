@@ -4,7 +4,7 @@ import socket
 
 import pytest
 from support import eventually
-from support.haproxy import free_port
+from support.servers import free_port
 
 QUICK = "window = { seconds = 0.1, samples = 16 }\n"
 RATE = 300

@@ -1,0 +1,1 @@
+"""Any knob of any system, through commands, files, HTTP and PromQL."""

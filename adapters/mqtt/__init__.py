@@ -1,0 +1,1 @@
+"""Any knobs of a dispatcher or a fleet, over MQTT."""

@@ -1,0 +1,1 @@
+"""The kernel's time slice for a group of running processes."""

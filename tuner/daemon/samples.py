@@ -1,0 +1,23 @@
+"""What an adapter may report of a trial."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Ignored:
+    """Something came that is no measurement. `cause` is one word of a few, for a metric; `why` is for people."""
+
+    cause: str
+    why: str = ""
+    count: int = 1
+
+
+@dataclass(frozen=True, slots=True)
+class ErrorRate:
+    """This share of `count` jobs failed. It is judged by the guard, and is no part of the loss."""
+
+    share: float
+    count: int = 1
+
+
+Sample = float | Ignored | ErrorRate | None
