@@ -8,7 +8,7 @@ from typing import Any
 
 State = dict[str, Any]
 
-FORMAT = 1
+FORMAT = 2
 
 
 class StateError(ValueError):
@@ -31,7 +31,7 @@ def opening(saved: object, kind: str) -> Iterator[None]:
     version = saved.get("format")
     if isinstance(version, int) and version > FORMAT:
         raise NewerStateError(f"the state has format {version} and this release reads up to {FORMAT}: upgrade trimtab")
-    if version != FORMAT:
+    if type(version) is not int or version < 1:
         raise StateError(f"the state has an unknown format, {version!r}")
     try:
         yield

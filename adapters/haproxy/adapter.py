@@ -1,7 +1,7 @@
 """The `haproxy` adapter: one back end's weights as a loop of the daemon."""
 
 import logging
-from collections import deque
+import math
 from collections.abc import Iterable, Mapping
 
 from trimtab.adapters.haproxy import syslog
@@ -9,10 +9,12 @@ from trimtab.adapters.haproxy.config import HAProxyConfig
 from trimtab.adapters.haproxy.ledger import HIGHEST_WEIGHT, Ledger
 from trimtab.adapters.haproxy.observer import Observer
 from trimtab.adapters.haproxy.runtime import Backend, Runtime
-from trimtab.daemon.adapter import Tuning
-from trimtab.daemon.config_models import split_address
+from trimtab.daemon.config_models import Window, split_address
 from trimtab.daemon.pace import REAL_TIME, Pace
+from trimtab.daemon.samples import ErrorRate
+from trimtab.daemon.tuning import Aim, Forecast, Tuning
 from trimtab.decision import Decision
+from trimtab.knobs import Vector
 from trimtab.readings import Reading
 from trimtab.saved import State, envelope, opening
 from trimtab.split.fleet import Fleet
@@ -22,24 +24,31 @@ from trimtab.spsa.space import Values
 
 log = logging.getLogger("trimtab")
 
+DEFAULT_WINDOW = Window(seconds=5.0, samples=50)
 LOOK_SECONDS = 1.0
 RETRY_POLL_SECONDS = 0.01
 MOST_VALUES_HELD = 200_000
 LOOKS_WITHOUT_LINES = 3
 ANSWERS_WITHOUT_LINES = 10
+STEERED = Aim.TUNED, Aim.HOLD, Aim.LAST_GOOD  # failing servers are shunned
 
 
 class HAProxyAdapter(Tuning):
     Config = HAProxyConfig
 
     def __init__(self, config: HAProxyConfig, runtime: Runtime | None = None, pace: Pace = REAL_TIME) -> None:
+        super().__init__(config, pace)
         self._config, self._log_address = config, split_address(config.log_listen)
-        self._runtime, self._pace = runtime or Runtime(config.socket, config.backend), pace
+        self._runtime = runtime or Runtime(config.socket, config.backend)
         self._inbox = syslog.Inbox(config.backend)
         self._listener: syslog.Listener | None = None
         self._use(Fleet([], "least-loaded", config.objective, None), Ledger(config.name, self._runtime))
-        self._decisions: deque[Decision] = deque()
-        self._look_seconds = min(max(config.window.seconds, 0.05), LOOK_SECONDS) if config.window else LOOK_SECONDS
+        self.window = config.window or DEFAULT_WINDOW
+        self._aim = Aim.UNTOUCHED
+        self._good: dict[str, int] = {}
+        self._original: Values = {}
+        self._saved_originals: object = None
+        self.poll_seconds = min(max(config.window.seconds, 0.05), LOOK_SECONDS) if config.window else LOOK_SECONDS
         self._reviewed_at = 0.0
         self._looks_without_lines = self._requests_at_last_line = 0
         self._shown: tuple[Values, Values, list[Reading]] = {}, {}, []
@@ -76,18 +85,18 @@ class HAProxyAdapter(Tuning):
         if self._listener:
             syslog.unsubscribe(self._log_address, self._inbox)
             self._listener = None
-            await self._ledger.put_back()
-            self._show()
 
-    async def next_decision(self) -> Decision:
-        while not self._decisions:
-            await self._pace.sleep(self._look_seconds)
-            await self._look()
+    async def aim(self, aim: Aim) -> None:
+        changed, self._aim = aim is not self._aim, aim
+        self._fleet.weigher.live = aim is Aim.TUNED
+        if changed or not self._ledger.entries:
+            self._follow(await self._runtime.read(), afresh=not self._ledger.entries)
+            await self._write()
             self._show()
-        return self._decisions.popleft()
+        self._observer.begin_window(self.pace.now())
 
-    async def _look(self) -> None:
-        backend, now = await self._runtime.read(), self._pace.now()
+    async def poll(self) -> list[Vector | ErrorRate]:
+        backend, now = await self._runtime.read(), self.pace.now()
         fleet, observer, lines_before = self._fleet, self._observer, self._observer.lines["used"]
         urgent = self._follow(backend)
         urgent |= observer.observe(backend.servers, now)
@@ -95,12 +104,61 @@ class HAProxyAdapter(Tuning):
         decision = None
         if observer.lines["used"] and (urgent or self._review_is_due(now)):
             self._reviewed_at, decision = now, fleet.review(now, observer.requests)
-            weights = _whole_weights({node.name: node.weight for node in fleet.nodes if not node.draining})
-            if not await self._ledger.write(weights):
+            if self._aim not in STEERED or not await self._write():
                 decision = None
-        self._decisions += [*fleet.decisions, *([decision] if decision else [])]
+        self.decisions += [*fleet.decisions, *([decision] if decision else [])]
         fleet.decisions.clear()
-        await self._retry_shunned(backend)
+        if self._aim in STEERED:
+            await self._retry_shunned(backend)
+        self._show()
+        return [observer.latencies, observer.error_rate]
+
+    async def _write(self) -> bool:
+        """True if any weight changed."""
+        if not (weights := self._wanted()):
+            return False
+        if self._saved_originals != (originals := (self._ledger.pid, self._ledger.originals)):
+            await self.save_now()
+            self._saved_originals = originals
+        return await self._ledger.write(weights)
+
+    def _wanted(self) -> dict[str, int]:
+        if self._aim is Aim.ORIGINAL:
+            return self._ledger.originals
+        if self._aim is Aim.UNTOUCHED or not self._observer.lines["used"]:
+            return {}
+        tuned = _whole_weights({node.name: node.weight for node in self._fleet.nodes if not node.draining})
+        if self._aim is Aim.ESTIMATE:  # nothing will be there to lift a 0
+            return dict.fromkeys(tuned, 1) | self._best_weights()
+        if self._aim is Aim.LAST_GOOD:
+            good = self._good or self._ledger.originals
+            return {name: weight and (good.get(name) or weight) for name, weight in tuned.items()}
+        return tuned
+
+    def _best_weights(self) -> dict[str, int]:
+        return _whole_weights({name: share for name, share in self._fleet.estimate.items() if share})
+
+    def learn(self, loss: float | None, good: bool) -> None:
+        if good:
+            self._good = self._best_weights()
+
+    def forecast(self) -> Forecast | None:
+        tuned, original = (self._fleet.forecast(each) for each in (self._fleet.estimate, self._ledger.originals))
+        return None if original is None else Forecast(math.nan if tuned is None else tuned, original)
+
+    @property
+    def has_changed_anything(self) -> bool:
+        return self._ledger.differs
+
+    async def hand_back(self, keep: bool) -> None:
+        self._aim = Aim.UNTOUCHED
+        await self.aim(Aim.ESTIMATE if keep else Aim.ORIGINAL)
+        if not keep:
+            self._ledger.entries = {}  # whatever HAProxy has from now on is the operator's
+
+    def forget(self) -> None:
+        self._use(Fleet([], "least-loaded", self._config.objective, None), Ledger(self._config.name, self._runtime))
+        self._good = {}
 
     def _review_is_due(self, now: float) -> bool:
         requests, window = self._observer.requests - self._fleet.requests, self._config.window
@@ -125,14 +183,13 @@ class HAProxyAdapter(Tuning):
             joining = [Node(name) for name in backend.servers if name not in names]
             fleet.change_members(leaving, joining, warm_up=bool(names))
             self._observer.start_over(backend.servers, backend.pid)
-            fleet.review(self._pace.now(), self._observer.requests)  # starts its clock
+            fleet.review(self.pace.now(), self._observer.requests)  # starts its clock
             total = sum(server.weight for server in backend.servers.values()) or 1
             for node in fleet.nodes:
                 node.weight = backend.servers[node.name].weight / total
-            # As a decision, this has the original weights saved before any is changed.
             originals = ", ".join(f"{name} {entry.original}" for name, entry in list(ledger.entries.items())[:12])
             reason = f"found {len(backend.servers)} servers in {self._config.backend}, with the weights {originals}"
-            self._decisions.append(Decision("hold", reason))
+            self.decisions.append(Decision("hold", reason))
         for node in fleet.nodes:
             node.floor, node.cap = self._config.limits(node.name)
             out = not backend.servers[node.name].in_service or ledger.entries[node.name].yielded
@@ -148,11 +205,11 @@ class HAProxyAdapter(Tuning):
         fleet, entries = self._fleet, self._ledger.entries
         shunned = [node for node in fleet.nodes if not node.draining and not entries[node.name].expected]
         due = [node for node in shunned if node.retry_at <= self._observer.requests]
-        deadline = self._pace.now() + self._look_seconds
+        deadline = self.pace.now() + self.poll_seconds
         await self._ledger.write({node.name: HIGHEST_WEIGHT // 2 for node in due})
         while due:
-            await self._pace.sleep(RETRY_POLL_SECONDS)
-            now, servers = self._pace.now(), (await self._runtime.read()).servers
+            await self.pace.sleep(RETRY_POLL_SECONDS)
+            now, servers = self.pace.now(), (await self._runtime.read()).servers
             tried = [
                 node
                 for node in due
@@ -193,7 +250,8 @@ class HAProxyAdapter(Tuning):
         fleet, settings = self._fleet, {name: entry.expected for name, entry in self._ledger.entries.items()}
         help = "Log lines for the back end: used, of no use, or more than HAProxy's counters allow."
         lines = [Reading("haproxy_log_lines_total", help, n, {"outcome": k}) for k, n in self._observer.lines.items()]
-        estimate = settings | _whole_weights({name: share for name, share in fleet.estimate.items() if share})
+        estimate = settings | self._best_weights()
+        self._original = {"weight": self._ledger.originals}
         self._shown = (
             {"weight": settings},
             {"weight": estimate},
@@ -207,6 +265,14 @@ class HAProxyAdapter(Tuning):
     @property
     def estimate(self) -> Values:
         return self._shown[1]
+
+    @property
+    def original(self) -> Values:
+        return self._original
+
+    @property
+    def recommendation(self) -> Values:
+        return self.estimate if self._fleet.weigher.curves.any_known else {}
 
     def readings(self) -> Iterable[Reading]:
         return self._shown[2]

@@ -23,13 +23,13 @@ class Ledger:
     def __init__(self, loop: str, runtime: Runtime) -> None:
         self._loop, self._runtime = loop, runtime
         self.entries: dict[str, Entry] = {}
-        self._pid = self._uptime = 0
+        self.pid = self._uptime = 0
         self._unsure = False  # a write may have landed that is not in the entries
 
     def reconcile(self, backend: Backend) -> bool:
         """True if this is a new HAProxy process."""
-        is_new = backend.pid != self._pid or backend.uptime < self._uptime
-        self._pid, self._uptime = backend.pid, backend.uptime
+        is_new = backend.pid != self.pid or backend.uptime < self._uptime
+        self.pid, self._uptime = backend.pid, backend.uptime
         known, self.entries = self.entries, {}
         for name, server in backend.servers.items():
             entry = known.get(name)
@@ -82,19 +82,21 @@ class Ledger:
         self._unsure = False
         return bool(changes)
 
-    async def put_back(self) -> None:
-        if self._unsure or any(not e.yielded and e.expected != e.original for e in self.entries.values()):
-            self.reconcile(await self._runtime.read())
-            if await self.write({name: entry.original for name, entry in self.entries.items()}):
-                log.info("%s: the original weights are back", self._loop)
-        self.entries = {}  # whatever HAProxy has from now on is the operator's
+    @property
+    def originals(self) -> dict[str, int]:
+        return {name: entry.original for name, entry in self.entries.items()}
+
+    @property
+    def differs(self) -> bool:
+        """Whether HAProxy may have a weight of trimtab's."""
+        return any(not e.yielded and (self._unsure or e.expected != e.original) for e in self.entries.values())
 
     def state(self) -> State:
-        return {"pid": self._pid, "entries": {name: fields_of(entry) for name, entry in self.entries.items()}}
+        return {"pid": self.pid, "entries": {name: fields_of(entry) for name, entry in self.entries.items()}}
 
     def load(self, saved: State) -> None:
         """Saving lags writing, so after a crash any weight above 0 is taken to be trimtab's own."""
-        self._pid, self._unsure = int(saved["pid"]), True
+        self.pid, self._unsure = int(saved["pid"]), True
         for name, fields in saved["entries"].items():
             load_fields(entry := self.entries.setdefault(name, Entry()), fields)
             if not 0 <= entry.original <= HIGHEST_WEIGHT:

@@ -9,6 +9,8 @@ import numpy as np
 from trimtab.adapters.haproxy.occupancy import Occupancy
 from trimtab.adapters.haproxy.runtime import Counters, Server
 from trimtab.adapters.haproxy.syslog import FIELDS, LATENCY, LEFT_BEHIND, LOCAL_START, SERVER, Inbox
+from trimtab.daemon.samples import ErrorRate
+from trimtab.knobs import Vector
 from trimtab.split import health
 from trimtab.split.fleet import Fleet
 from trimtab.split.node import Node
@@ -24,7 +26,14 @@ class Observer:
         self.requests = 0  # to the servers being tuned
         self.lines: Counter[str] = Counter(used=0, unusable=0, stray=0)
         self.retried_at: dict[str, float] = {}
+        # Of the latest look, for the guard and the proof of benefit.
+        self.latencies: Vector = np.empty(0)
+        self.error_rate = ErrorRate(0.0, 0)
+        self._window_began = 0.0
         self.start_over({}, 0)
+
+    def begin_window(self, now: float) -> None:
+        self._window_began = now
 
     def start_over(self, servers: Mapping[str, Server], pid: int) -> None:
         """After a reload, or a change in the fleet's members."""
@@ -44,10 +53,11 @@ class Observer:
         self.requests += sum(new.requests for node, new in zip(nodes, news, strict=True) if not node.draining)
         logged = self._take_lines(news, [servers[node.name].in_flight for node in nodes])
         rejections, self._inbox.rejections = self._inbox.rejections, {}
-        urgent = False
+        urgent, all_answers, all_failures = False, 0, 0
         for node, new, lines in zip(nodes, news, logged, strict=True):
             rejected = min(rejections.get(node.index, 0), new.client_errors)
             answers, failures = max(new.answers - rejected, 0), new.failures + rejected
+            all_answers, all_failures = all_answers + answers, all_failures + failures
             node.requests += new.requests
             node.in_flight = servers[node.name].in_flight
             if answers or not node.in_flight:
@@ -58,6 +68,7 @@ class Observer:
                 node.unanswered += new.requests
             urgent |= self._judge(node, answers, failures, lines, now)
             urgent |= bool(node.weight) and (node.in_flight > node.alarm or node.unanswered > 1)
+        self.error_rate = ErrorRate(all_failures / max(all_answers + all_failures, 1), all_answers + all_failures)
         return urgent
 
     def _take_lines(self, news: list[Counters], in_flight: list[int]) -> list[int]:
@@ -71,6 +82,7 @@ class Observer:
         self._last_answers, believed = answers, rows[vouched[servers]]
         self.lines.update(used=len(believed), unusable=inbox.unusable, stray=len(rows) - len(believed))
         inbox.unusable = 0
+        self.latencies = believed[believed[:, LOCAL_START] >= self._window_began, LATENCY]
         if len(believed):
             whole = len(believed) + SPARE_LINES >= WHOLE_LOG * answers.sum()
             ahead = self._occupancy.ahead(believed) if whole else believed[:, LEFT_BEHIND]

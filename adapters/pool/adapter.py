@@ -1,11 +1,10 @@
 """The `pool` adapter: the pool as a loop of the daemon."""
 
-import asyncio
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from trimtab.adapters.pool.embedded import usable_cores
@@ -18,17 +17,19 @@ from trimtab.adapters.pool.scheduler import (
     PoolFull,
     Scheduler,
 )
-from trimtab.daemon.adapter import Tuning
-from trimtab.daemon.config_models import LoopConfig, Section
+from trimtab.daemon.config_models import LoopConfig, Section, Window
+from trimtab.daemon.pace import REAL_TIME, Pace
+from trimtab.daemon.tuning import Aim, Forecast, Tuning
 from trimtab.daemon.wire import Connection, Message
-from trimtab.decision import Decision
+from trimtab.knobs import Vector
 from trimtab.quantum.objective import Objective
 from trimtab.quantum.tuner import QuantumTuner
 from trimtab.readings import Reading
 from trimtab.saved import State
 from trimtab.spsa.space import Values
 
-UNLOGGED_DECISIONS = 1000
+DEFAULT_WINDOW = Window(seconds=5.0, samples=10)
+JOBS_PER_COMPARISON = 40
 
 
 class QuantumBounds(Section):
@@ -61,11 +62,20 @@ class PoolConfig(LoopConfig):
 class PoolAdapter(Tuning):
     Config = PoolConfig
     commands = frozenset({"submit"})
+    can_be_compared_live = False  # a backlog outlives any window, and can be replayed instead
 
-    def __init__(self, config: PoolConfig, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, config: PoolConfig, clock: Callable[[], float] = time.monotonic, pace: Pace = REAL_TIME) -> None:
+        super().__init__(config, pace)
         self._config, self._clock = config, clock
-        self._decisions: asyncio.Queue[Decision] = asyncio.Queue(UNLOGGED_DECISIONS)
-        self._scheduler = Scheduler(self._new_tuner(), config.queue_limit)
+        self.window = config.window or DEFAULT_WINDOW
+        self._use(self._new_tuner())
+        self._counted = 0, 0.0  # jobs and their wait
+
+    def _use(self, tuner: QuantumTuner) -> None:
+        self._scheduler = Scheduler(tuner, self._config.queue_limit)
+        self._good = tuner.estimate
+        self._compared = tuner._history.now, tuner.estimate
+        tuner._pin(tuner.estimate if self._config.guard.on_stop == "keep" else self._config.quantum.first)
 
     def _new_tuner(self) -> QuantumTuner:
         config, window = self._config, self._config.window
@@ -78,23 +88,54 @@ class PoolAdapter(Tuning):
             window_jobs=window.samples if window else 0,
             window_seconds=window.seconds if window else 0.0,
             clock=self._clock,
-            on_decision=self._decided,
+            on_decision=self.decisions.append,
         )
-
-    def _decided(self, decision: Decision) -> None:
-        with suppress(asyncio.QueueFull):
-            self._decisions.put_nowait(decision)
 
     def resume(self, saved: State) -> None:
         tuner = self._new_tuner()
         tuner._adopt(saved)
-        self._scheduler = Scheduler(tuner, self._config.queue_limit)
+        self._use(tuner)
 
     def state(self) -> State:
         return self._scheduler.tuner.state()
 
-    async def next_decision(self) -> Decision:
-        return await self._decisions.get()
+    async def open(self) -> None:
+        if self.observing:
+            self._scheduler.tuner._pin(self._config.quantum.first)
+
+    async def aim(self, aim: Aim) -> None:
+        tuner = self._scheduler.tuner
+        if aim is not Aim.UNTOUCHED:
+            pinned = {Aim.LAST_GOOD: self._good, Aim.ESTIMATE: tuner.estimate, Aim.ORIGINAL: self._config.quantum.first}
+            tuner._pin(pinned.get(aim))
+
+    async def poll(self) -> list[Vector]:
+        totals, (jobs, wait) = self._scheduler.totals, self._counted
+        self._counted = totals.jobs["done"], totals.wait
+        new = totals.jobs["done"] - jobs
+        return [np.full(new, (totals.wait - wait) / new)] if new else []
+
+    def learn(self, loss: float | None, good: bool) -> None:
+        if good:
+            self._good = self._scheduler.tuner.estimate
+
+    def forecast(self) -> Forecast | None:
+        """The quantum is judged on jobs that came after it was chosen. On earlier ones it could only win."""
+        tuner, (since, chosen) = self._scheduler.tuner, self._compared
+        replayed = tuner._replay_since(since, JOBS_PER_COMPARISON, (chosen, self._config.quantum.first))
+        if replayed is None:
+            return None
+        self._compared = replayed[0], tuner.estimate
+        return Forecast(*replayed[1])
+
+    def forget(self) -> None:
+        self._scheduler.tuner._forget(self._config.quantum.first)
+        self._good = self._config.quantum.first
+        self._compared = self._compared[0], self._good
+
+    @property
+    def original(self) -> Values:
+        return {"quantum": self._config.quantum.first}
 
     @property
     def settings(self) -> Values:

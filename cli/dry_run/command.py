@@ -15,11 +15,12 @@ from trimtab.cli.dry_run.haproxy import SimulatedHAProxy, farm_world
 from trimtab.cli.dry_run.pace import SimulatedPace
 from trimtab.cli.dry_run.pool import SimulatedPool, pool_world
 from trimtab.cli.run import log_to_stderr, stop_on_signals
-from trimtab.daemon.adapter import Adapter, Tuning
+from trimtab.daemon.adapted.tuning import AdaptedTuning
+from trimtab.daemon.adapter import DEFAULT_WINDOW, Adapter
 from trimtab.daemon.config import Config, ConfiguredLoop, load_config
 from trimtab.daemon.metrics import ANY_PORT
 from trimtab.daemon.service import running
-from trimtab.daemon.windows import DEFAULT_WINDOW, WindowedTuning
+from trimtab.daemon.tuning import Tuning
 from trimtab.simulator.generate import World
 from trimtab.simulator.logs.types import JobLog, LogOptions
 from trimtab.simulator.scenario import Scenario
@@ -90,7 +91,7 @@ def _simulated(
     assert isinstance(real, type)
     assert issubclass(real, Adapter)
     pace = SimulatedPace(knobs.WINDOWS * max((config.window or DEFAULT_WINDOW).seconds or 0.1, 0.005), speed)
-    return lambda _: WindowedTuning(knobs.SimulatedKnobs(real, config, pace), pace), pace
+    return lambda _: AdaptedTuning(knobs.SimulatedKnobs(real, config, pace), pace), pace
 
 
 def _pace_for(world: World, capacity: float, loop: str, speed: float | None) -> SimulatedPace:

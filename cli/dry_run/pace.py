@@ -32,3 +32,19 @@ class SimulatedPace(Pace):
     async def catch_up(self, now: float) -> None:
         self._now = now
         await asyncio.sleep(max(self._began + now / self.speed - time.monotonic(), 0))
+
+
+class FollowingPace(Pace):
+    """For a system that moves itself on, and sets `moved` each time."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock, self.moved = clock, asyncio.Event()
+
+    def now(self) -> float:
+        return self._clock()
+
+    async def sleep(self, seconds: float) -> None:
+        until = self.now() + seconds
+        while self.now() < until:
+            self.moved.clear()
+            await self.moved.wait()

@@ -4,7 +4,7 @@ import asyncio
 import math
 
 from trimtab.adapters.pool.adapter import PoolAdapter, PoolConfig
-from trimtab.cli.dry_run.pace import SimulatedPace
+from trimtab.cli.dry_run.pace import FollowingPace, SimulatedPace
 from trimtab.simulator.generate import World, generate
 from trimtab.simulator.logs.types import JobLog
 from trimtab.simulator.round_robin import Server, VirtualClock
@@ -45,7 +45,8 @@ class SimulatedPool(PoolAdapter):
 
     def __init__(self, config: PoolConfig, world: World, hidden_share: float, pace: SimulatedPace) -> None:
         self._virtual_clock, self._pace = VirtualClock(), pace
-        super().__init__(config, self._virtual_clock)
+        self._follower = FollowingPace(lambda: self._virtual_clock.now)
+        super().__init__(config, self._virtual_clock, self._follower)
         tuner = self._scheduler.tuner
         self._server = Server(world.workload, tuner, world.switch_costs, self._virtual_clock, hidden_share, world.noise)
 
@@ -62,4 +63,5 @@ class SimulatedPool(PoolAdapter):
             scheduler.jobs, scheduler.running = server.arrived - server.finished, server.running
             totals.jobs["done"], totals.preemptions = server.finished, server.preemptions
             totals.wait, totals.work = server.total_wait, server.total_work
+            self._follower.moved.set()
             await self._pace.catch_up(self._virtual_clock.now)

@@ -18,6 +18,10 @@ def has_converged(daemon, loop="bowl"):
     return abs(daemon.metric("knob_estimate", loop=loop, knob="x") - 30) < 2
 
 
+def learned(path):
+    return json.loads(path.read_text())["tuner"]["tuner"]
+
+
 def refusal(daemon):
     result = trimtab("run", daemon.config, env=daemon.env)
     assert (result.returncode, "Traceback" in result.stderr) == (2, False)
@@ -33,7 +37,8 @@ def test_several_loops_tune_log_and_show_metrics(daemon):
     assert total(samples, "loop_up") == 2
     daemon.stop()
     saved = (daemon.state / "bowl.json").read_text()
-    assert daemon.log.count(" bowl: ") == json.loads(saved)["tuner"]["progress"]["told"]
+    told = re.findall(" bowl: (?:probe|step|jump|skip|hold: (?:x|split)|shift)", daemon.log)
+    assert len(told) == learned(daemon.state / "bowl.json")["progress"]["told"]
     assert re.search(r"bowl: step: x [\d.]+ -> [\d.]+: the probes gave losses of", daemon.log)
     assert "hunter2" not in saved + daemon.log + str(samples)
     assert stat.S_IMODE((daemon.state / "bowl.json").stat().st_mode) == 0o600
@@ -58,25 +63,25 @@ def test_a_failing_loop_recovers_and_stalls_no_other(daemon, tmp_path):
 def test_resumes_after_kill_9_and_keeps_what_fits_new_bounds(daemon, tmp_path):
     daemon.start(bowl_loop())
     path = daemon.state / "bowl.json"
-    eventually(lambda: path.exists() and json.loads(path.read_text())["tuner"]["progress"]["told"] > 100)
+    eventually(lambda: path.exists() and learned(path)["progress"]["told"] > 100)
     daemon.kill()
-    learned = Tuner.restore(json.loads(path.read_text())["tuner"]).estimate
+    best = Tuner.restore(learned(path)).estimate
     (trouble := tmp_path / "trouble").write_text("silence")
     daemon.start(bowl_loop(extra=f'high = 50\ntrouble_file = "{trouble}"'))
     eventually(lambda: daemon.metric("loop_up"))
     assert "resumed from" in daemon.log
-    assert daemon.metric("knob_estimate", knob="x") == pytest.approx(min(learned["x"], 50))
-    assert daemon.metric("knob_estimate", knob="split.a") == pytest.approx(learned["split"]["a"])
+    assert daemon.metric("knob_estimate", knob="x") == pytest.approx(min(best["x"], 50))
+    assert daemon.metric("knob_estimate", knob="split.a") == pytest.approx(best["split"]["a"])
 
 
 def test_a_pool_resumes_its_quantum(daemon):
     daemon.start(POOL + "quantum = { start = 4 }")
     assert [job.wait() for job in [daemon.submit("true") for _ in range(12)]] == [0] * 12
     eventually(lambda: daemon.metric("pool_ended_jobs_total") == 12)
-    learned = daemon.metric("knob_estimate")
+    best = daemon.metric("knob_estimate")
     daemon.stop()
-    assert learned < 4
-    assert daemon.start().metric("knob_estimate") == learned
+    assert best < 4
+    assert daemon.start().metric("knob_estimate") == best
 
 
 @pytest.mark.parametrize("damage", ["", '{"kind": "Loop", "format": 1, "adapter": "pool", "tuner": {}}', "\0" * 99])

@@ -6,11 +6,9 @@ from typing import Any, ClassVar
 
 from trimtab.daemon.config_models import LoopConfig, Window
 from trimtab.daemon.samples import Sample
-from trimtab.daemon.wire import Connection, Message
 from trimtab.decision import Decision
 from trimtab.knobs import Knob
 from trimtab.readings import Reading
-from trimtab.saved import State
 from trimtab.spsa.space import Values
 from trimtab.spsa.tuner import Trial
 
@@ -103,51 +101,3 @@ class Modelled(Reversible):
     def readings(self) -> Iterable[Reading]:
         """Metrics of its own. Called from another thread."""
         return ()
-
-
-class Tuning(ABC):
-    """A tuner joined to its system: all that a loop runs.
-
-    An `Adapter` gets one that measures windows. A scheduler that learns from each job, as the pool does, is its own.
-    """
-
-    Config: ClassVar[type[LoopConfig]]
-
-    @abstractmethod
-    def __init__(self, config: Any) -> None: ...
-
-    @abstractmethod
-    def resume(self, saved: State) -> None:
-        """Go on from an earlier `state()`. Raises `StateError`, having changed nothing, if it is unusable."""
-
-    @abstractmethod
-    def state(self) -> State | None: ...
-
-    async def open(self) -> None:  # noqa: B027
-        """May be called again after `close`."""
-
-    async def close(self) -> None: ...  # noqa: B027
-
-    @abstractmethod
-    async def next_decision(self) -> Decision: ...
-
-    @property
-    @abstractmethod
-    def settings(self) -> Values:
-        """What is in effect now. This, `estimate` and `readings` are read from the metrics thread."""
-
-    @property
-    @abstractmethod
-    def estimate(self) -> Values: ...
-
-    def readings(self) -> Iterable[Reading]:
-        return ()
-
-    commands: ClassVar[frozenset[str]] = frozenset()
-
-    async def serve(self, request: Message, connection: Connection) -> None:
-        """Answer one of `commands` from the control socket."""
-        raise NotImplementedError
-
-
-AdapterClass = type[Adapter] | type[Tuning]

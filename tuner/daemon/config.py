@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from trimtab.daemon import config_file
-from trimtab.daemon.adapter import Adapter, AdapterClass, Tuning
+from trimtab.daemon.adapter import Adapter
 from trimtab.daemon.config_errors import problems, suggestion
 from trimtab.daemon.config_models import MOST_LOOPS, LoopConfig, TopLevel, split_address
+from trimtab.daemon.tuning import AdapterClass, Tuning
 from trimtab.text import InputError
 
 MOST_PROBLEMS_SHOWN = 20

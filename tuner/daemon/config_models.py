@@ -2,7 +2,7 @@
 
 import grp
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
@@ -23,12 +23,22 @@ class Window(Section):
     samples: int = Field(default=1, ge=1)
 
 
+class GuardConfig(Section):
+    max_loss: float | None = None
+    max_error_rate: float | None = Field(default=None, ge=0, lt=1)
+    min_rate: float = Field(default=0.0, ge=0)
+    max_step: float = Field(default=0.1, gt=0, le=1)
+    compare: bool = True
+    on_stop: Literal["restore", "keep"] = "restore"
+
+
 class LoopConfig(Section):
     """The keys of every `[[loop]]`. An adapter adds its own in a subclass."""
 
     name: str
     adapter: str
     window: Window | None = None
+    guard: GuardConfig = GuardConfig()
 
     @field_validator("name")
     @classmethod
@@ -36,6 +46,12 @@ class LoopConfig(Section):
         if not re.fullmatch(r"\w[\w.-]{0,59}", name):
             raise ValueError("use up to 60 letters, digits, '_', '.' and '-', starting with a letter or digit")
         return name
+
+
+def guard_of(config: LoopConfig) -> GuardConfig:
+    """Another package's adapter may have a key of its own called `guard`."""
+    guard: object = config.guard
+    return guard if isinstance(guard, GuardConfig) else GuardConfig()
 
 
 def split_address(address: str, example: str = DEFAULT_METRICS_LISTEN) -> tuple[str, int]:

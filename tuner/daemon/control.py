@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-from trimtab.daemon.adapter import Tuning
+from trimtab.daemon.tuning import Tuning
 from trimtab.daemon.wire import LONGEST_MESSAGE, PROTOCOL, Connection, Message, reachable
 from trimtab.text import InputError
 

@@ -1,108 +1,142 @@
-"""One loop: runs a tuning, logs and counts its decisions, contains its errors and saves its state."""
+"""One loop: runs a pilot, logs and counts its decisions, contains its errors and saves its state."""
 
 import asyncio
 import logging
+import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
+from contextlib import suppress
 from pathlib import Path
 
-from trimtab.daemon.adapter import Adapter, Tuning
+from trimtab.daemon.adapted.tuning import AdaptedTuning
+from trimtab.daemon.adapter import Adapter
 from trimtab.daemon.config import ConfiguredLoop
+from trimtab.daemon.config_models import guard_of
+from trimtab.daemon.journal import Journal
+from trimtab.daemon.safety.modes import Mode
+from trimtab.daemon.safety.pilot import Pilot
+from trimtab.daemon.saver import Saver
 from trimtab.daemon.store import StateFile
-from trimtab.daemon.windows import WindowedTuning
+from trimtab.daemon.tuning import Aim, Overridden, Tuning
 from trimtab.saved import State
 from trimtab.text import InputError
 
 log = logging.getLogger("trimtab")
 
-SECONDS_BETWEEN_SAVES = 2.0
 FIRST_RETRY_SECONDS = 0.5
 LONGEST_RETRY_SECONDS = 30.0
+PARTING_SECONDS = 15.0  # for each of the last write and the close
+STUCK_SECONDS = 180.0  # longer than all the calls between two polls may take
+ALARMING = ("cut", "revert", "yield")
 
 
 class Loop:
-    def __init__(self, configured: ConfiguredLoop, state_dir: Path, disk: ThreadPoolExecutor) -> None:
+    def __init__(self, configured: ConfiguredLoop, state_dir: Path, disk: Executor, observing: bool = False) -> None:
+        self.configured, self.name = configured, configured.config.name
         adapter = configured.build(configured.config)
-        self.tuning: Tuning = WindowedTuning(adapter) if isinstance(adapter, Adapter) else adapter
-        self.name = configured.config.name
-        self.up = False
-        self.decisions: Counter[str] = Counter()
-        self.errors = {"adapter": 0, "save": 0}
-        self._file = StateFile(state_dir, self.name, configured.config.adapter)
-        self._disk = disk
-        self._unsaved = asyncio.Event()
-        self._saving_fails = False
+        self.tuning: Tuning = AdaptedTuning(adapter) if isinstance(adapter, Adapter) else adapter
+        self.pilot, self.journal = Pilot(configured.config, self.tuning, self._progressed, None), Journal()
+        self.saver = Saver(StateFile(state_dir, self.name, configured.config.adapter), self._state, disk)
+        self.tuning.observing, self.tuning.save_now = observing, self.saver.save_now
+        self.up, self.trouble = False, ""
+        self.decisions = Counter(dict.fromkeys(ALARMING, 0))  # so that the first of each shows as an increase
+        self.errors = 0
+        self.progressed_at = time.monotonic()
         self._retry_seconds = FIRST_RETRY_SECONDS
 
+    @property
+    def stuck(self) -> bool:
+        return time.monotonic() - self.progressed_at > STUCK_SECONDS
+
+    def _state(self) -> State:
+        return {"tuner": self.tuning.state(), "pilot": self.pilot.state(), "journal": self.journal.entries()}
+
     def resume(self) -> None:
-        if self._file.load_into(self.tuning.resume):
-            log.info("%s: resumed from %s", self.name, self._file.path)
+        def load(saved: State) -> None:
+            pilot, journal = Pilot(self.configured.config, self.tuning, self._progressed, None), Journal()
+            if saved["format"] > 1:
+                pilot.load(saved["pilot"])
+                journal.load(saved["journal"])
+            self.tuning.resume(dict(saved["tuner"]))
+            self.pilot, self.journal = pilot, journal
+
+        if self.saver.file.load_into(load):
+            log.info("%s: resumed from %s, %s", self.name, self.saver.file.path, self.pilot.mode)
 
     async def run(self) -> None:
         """Until cancelled."""
+        saving = asyncio.create_task(self.saver.keep_saving())
         try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._keep_tuning())
-                tasks.create_task(self._keep_saving())
+            await self._keep_tuning()
         finally:
-            await self._save()
+            saving.cancel()
+            await self._part()
+            self.take_decisions()
+            await self.saver.save_now()
 
     async def _keep_tuning(self) -> None:
         while True:
             try:
-                await self._tune()
-            except Exception as error:
-                self.errors["adapter"] += 1
-                log.warning("%s: %s; trying again in %g s", self.name, _one_line(error), self._retry_seconds)
-            finally:
-                self.up = False
-                await self._close()
+                await self.tuning.open()
+                self.up = True
+                while True:
+                    await self.pilot.step()
+                    self._retry_seconds, self.trouble = FIRST_RETRY_SECONDS, ""
+            except (Exception, asyncio.CancelledError) as error:
+                if (task := asyncio.current_task()) and task.cancelling():
+                    raise asyncio.CancelledError from None
+                self.errors, self.trouble = self.errors + 1, _one_line(error)
+                log.warning("%s: %s; trying again in %g s", self.name, self.trouble, self._retry_seconds)
+            await self._leave_no_probe()
+            await self._close()
+            self._progressed()
             await asyncio.sleep(self._retry_seconds)
             self._retry_seconds = min(2 * self._retry_seconds, LONGEST_RETRY_SECONDS)
 
-    async def _tune(self) -> None:
-        await self.tuning.open()
-        self.up = True
-        while True:
-            decision = await self.tuning.next_decision()
-            log.info("%s: %s", self.name, decision)
-            self.decisions[decision.action] += 1
-            self._retry_seconds = FIRST_RETRY_SECONDS
-            self._unsaved.set()
+    async def _leave_no_probe(self) -> None:
+        """If only measuring has failed, this works. If not, the error has been reported."""
+        was_up, self.up = self.up, False
+        if was_up and self.pilot.may_write and self.pilot.mode is Mode.TUNING:
+            with suppress(Exception):
+                await asyncio.wait_for(self.tuning.aim(Aim.HOLD), PARTING_SECONDS)
+
+    async def _part(self) -> None:
+        keep = guard_of(self.configured.config).on_stop == "keep"
+        if self.pilot.may_write and not (keep and self.pilot.mode in (Mode.PAUSED, Mode.REVERTED)):
+            try:
+                async with asyncio.timeout(PARTING_SECONDS):
+                    if not self.up:
+                        await self.tuning.close()
+                        await self.tuning.open()
+                    await self.tuning.hand_back(keep)
+                log.info("%s: %s", self.name, "the best setting is kept" if keep else "the original setting is back")
+            except Overridden as change:
+                log.warning("%s: %s, so it is left alone", self.name, change)
+            except Exception as error:
+                log.warning("%s: the setting could not be put back, and is saved: %s", self.name, _one_line(error))
+        self.up = False
+        await self._close()
 
     async def _close(self) -> None:
         try:
-            await self.tuning.close()
+            await asyncio.wait_for(self.tuning.close(), PARTING_SECONDS)
         except Exception as error:
-            self.errors["adapter"] += 1
+            self.errors += 1
             log.warning("%s: while closing: %s", self.name, _one_line(error))
 
-    async def _keep_saving(self) -> None:
-        while True:
-            await self._unsaved.wait()
-            self._unsaved.clear()
-            await self._save()
-            await asyncio.sleep(SECONDS_BETWEEN_SAVES)
+    def _progressed(self) -> None:
+        self.progressed_at = time.monotonic()
+        self.take_decisions()
 
-    async def _save(self) -> None:
-        if (state := self.tuning.state()) is None:
-            return
-        if not await asyncio.get_running_loop().run_in_executor(self._disk, self._write, state):
-            self._unsaved.set()
-
-    def _write(self, state: State) -> bool:
-        try:
-            self._file.save(state)
-        except (OSError, ValueError) as error:
-            self.errors["save"] += 1
-            if not self._saving_fails:
-                log.warning("%s: cannot save %s, and goes on tuning: %s", self.name, self._file.path, error)
-            self._saving_fails = True
-        else:
-            self._saving_fails = False
-        return not self._saving_fails
+    def take_decisions(self) -> None:
+        while self.tuning.decisions:
+            decision = self.tuning.decisions.popleft()
+            log.log(logging.WARNING if decision.action in ALARMING else logging.INFO, "%s: %s", self.name, decision)
+            self.decisions[decision.action] += 1
+            self.journal.add(decision)
+            self.saver.save_soon()
 
 
-def _one_line(error: Exception) -> str:
+def _one_line(error: BaseException) -> str:
     text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return " ".join(text.split())
+    return " ".join(text.split()).removesuffix(":")

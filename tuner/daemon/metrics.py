@@ -54,6 +54,7 @@ def _readings(loop: Loop) -> Iterator[Reading]:
     yield from knob_readings(loop.tuning.settings, loop.tuning.estimate)
     for action, count in list(loop.decisions.items()):
         yield Reading("decisions_total", "Decisions taken.", count, {"action": action})
-    for source, count in loop.errors.items():
+    for source, count in ("adapter", loop.errors), ("save", loop.saver.errors):
         yield Reading("errors_total", "Errors that the loop survived.", count, {"source": source})
+    yield from loop.pilot.meter.readings()
     yield from loop.tuning.readings()

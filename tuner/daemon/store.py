@@ -1,12 +1,13 @@
 """The state folder: one JSON file for each loop, replaced atomically, and a lock."""
 
+import errno
 import fcntl
 import itertools
 import json
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from trimtab.saved import NewerStateError, State, StateError, envelope, opening
@@ -17,45 +18,58 @@ log = logging.getLogger("trimtab")
 MOST_BYTES = 64 << 20
 
 
+def is_disk_trouble(error: OSError) -> bool:
+    """As opposed to a mistake in the config, which should stop the daemon from starting."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the folder against other daemons. The kernel lets go however this process ends."""
-    try:
-        # Others may pass through to the control socket, but cannot list the folder or read its files.
-        folder.mkdir(mode=0o711, parents=True, exist_ok=True)
-        lock = os.open(folder / "lock", os.O_RDONLY | os.O_CREAT, 0o600)
-    except OSError as error:
-        raise InputError(f"cannot use {folder}: {error.strerror}; set state_dir to a folder you can write") from None
-    try:
+    with ExitStack() as locks:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # Others may pass through to the control socket, but cannot list the folder or read its files.
+            folder.mkdir(mode=0o711, parents=True, exist_ok=True)
+            # The folder itself can be locked on a full or read-only disk; earlier releases lock only the file.
+            for path, flags in (folder, os.O_RDONLY), (folder / "lock", os.O_RDONLY | os.O_CREAT):
+                locks.callback(os.close, lock := os.open(path, flags, 0o600))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"another trimtab daemon is using {folder}; stop it, or set another state_dir") from None
+        except OSError as error:
+            if not is_disk_trouble(error):
+                advice = "set state_dir to a folder you can write"
+                raise InputError(f"cannot use {folder}: {error.strerror}; {advice}") from None
+            log.warning("cannot write in %s: %s", folder, error.strerror)
         yield
-    finally:
-        os.close(lock)
 
 
 class StateFile:
     def __init__(self, folder: Path, loop: str, adapter: str) -> None:
         self.path = folder / f"{loop}.json"
-        self._loop, self._adapter = loop, adapter
+        self.loop, self._adapter = loop, adapter
+        self._unusable = False
 
     def load_into(self, resume: Callable[[State], None]) -> bool:
         """Whether there was state to resume. An unusable file is set aside; one from a later release is refused."""
         try:
             with self.path.open("rb") as file:
-                resume(self._tuner_state(file.read(MOST_BYTES)))
+                self._load(file.read(MOST_BYTES), resume)
         except FileNotFoundError:
             return False
         except (NewerStateError, OSError) as error:
             raise InputError(f"cannot resume from {self.path}: {getattr(error, 'strerror', error)}") from None
         except StateError as error:
-            self._set_aside(error)
+            self._unusable, kept = True, self.path
+            with suppress(OSError):  # on a read-only disk it is moved before the first save
+                kept = self._set_aside()
+            log.warning(
+                "%s: starting afresh, since the state is unusable: %s. It is kept as %s", self.loop, error, kept
+            )
             return False
         return True
 
-    def _tuner_state(self, data: bytes) -> State:
+    def _load(self, data: bytes, resume: Callable[[State], None]) -> None:
         try:
             saved = json.loads(data)
         except (ValueError, RecursionError):
@@ -63,19 +77,19 @@ class StateFile:
         with opening(saved, "Loop"):
             if saved["adapter"] != self._adapter:
                 raise StateError(f"it was saved by the {saved['adapter']!r} adapter")
-            return dict(saved["tuner"])
+            resume(saved)
 
-    def _set_aside(self, cause: StateError) -> None:
+    def _set_aside(self) -> Path:
         places = (self.path.with_name(f"{self.path.name}.unusable-{n}") for n in itertools.count(1))
-        aside = next(place for place in places if not place.exists())
-        try:
-            self.path.rename(aside)
-        except OSError as error:
-            raise InputError(f"{self.path} is unusable ({cause}) and cannot be moved: {error.strerror}") from None
-        log.warning("%s: starting afresh, since the state is unusable: %s. It is kept as %s", self._loop, cause, aside)
+        aside = self.path.rename(next(place for place in places if not place.exists()))
+        self._unusable = False
+        return aside
 
-    def save(self, tuner: State) -> None:
-        data = json.dumps(envelope("Loop", adapter=self._adapter, tuner=tuner), allow_nan=False).encode()
+    def save(self, content: State) -> None:
+        if self._unusable:
+            self._set_aside()
+        self.path.parent.mkdir(mode=0o711, parents=True, exist_ok=True)
+        data = json.dumps(envelope("Loop", adapter=self._adapter, **content), allow_nan=False).encode()
         draft = self.path.with_name(f".{self.path.name}.new")
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
             file.write(data)

@@ -59,7 +59,7 @@ class History:
     def forget_finished(self, but: int) -> None:
         """All but the latest to have arrived."""
         finished = [record for record in self._records if not self._is_queued(record)]
-        forgotten = {id(record) for record in finished[:-but]}
+        forgotten = {id(record) for record in finished[: max(len(finished) - but, 0)]}
         self._records = deque((record for record in self._records if id(record) not in forgotten), REMEMBERED_JOBS)
 
     def never_queued(self, record: Record) -> bool:

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from bisect import bisect_right
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -32,6 +33,7 @@ SILENT_QUANTA = 20  # a crowded server that is silent for this long is not reall
 CARRIED_OVER = 1.3
 PAST_LONGEST_JOB = 2.0  # far enough that no probe cuts it just short of its end
 LONGEST_SECONDS = 1e15
+NO_WINDOW = -2  # before any that the trim counts
 
 
 class Job:
@@ -96,6 +98,7 @@ class QuantumTuner:
         self._lock = threading.Lock()
         self._replayer: replay.Replayer | None = None  # the simulator may give a compiled one
         self._live = start
+        self._pinned: float | None = None
         self._server_active = False
         self._silent_since = 0.0
         self._silence_allowed = SILENT_QUANTA * start
@@ -132,7 +135,9 @@ class QuantumTuner:
             self._write_off_lost_jobs()
             history = self._history
             crowded = history.backlog >= history.slots
-            window = self._trim.job_arrived(crowded, self.estimate, self._switch_cost.seconds, self._coins)
+            window = NO_WINDOW
+            if self._pinned is None:
+                window = self._trim.job_arrived(crowded, self.estimate, self._switch_cost.seconds, self._coins)
             job = Job(self, history.arrive(), window)
             decision = self._after_event()
         self._announce(decision)
@@ -211,7 +216,35 @@ class QuantumTuner:
         return decision
 
     def _refresh_live(self) -> None:
-        self._live = min(max(self.estimate * self._trim.factor, self._low), self._high)
+        self._live = self._pinned or min(max(self.estimate * self._trim.factor, self._low), self._high)
+
+    def _pin(self, quantum: float | None) -> None:
+        """Give this quantum whatever is learned, or with None follow the estimate again."""
+        with self._lock:
+            self._pinned = quantum
+            self._refresh_live()
+
+    def _replay_since(self, time: float, least_jobs: int, quanta: Iterable[float]) -> tuple[float, list[float]] | None:
+        """The tuner's time now, and the loss that each quantum would have given the jobs that came after `time`."""
+        with self._lock:
+            history, finished = self._history, self._history.finished_sizes()
+            if len(finished) < least_jobs:
+                return None
+            arrivals, sizes = history.jobs(finished, self._live)
+            first = bisect_right(arrivals, time)
+            arrivals, sizes = arrivals[first:], sizes[first:]
+            if len(sizes) < least_jobs or not any(sizes):
+                return None
+            replays = (replay.waits(arrivals, sizes, each, self.switch_cost, history.slots) for each in quanta)
+            return history.now, [self._objective.loss(waits, sizes) for waits in replays]
+
+    def _forget(self, start: float) -> None:
+        """All that was learned, but not the jobs that are queued."""
+        with self._lock:
+            self._search, self._trim, self._switch_cost = Search(start), Trim(), SwitchCost()
+            self._progress, self._sizes = Progress(), SizeWatch()
+            self._history.forget_finished(but=0)
+            self._refresh_live()
 
     def _announce(self, decision: Decision | None) -> None:
         if decision and self._on_decision:

@@ -5,7 +5,7 @@ It picks no node and takes no lock. `Splitter` drives it from tickets, and an ad
 
 import math
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -142,6 +142,16 @@ class Fleet:
             node.name: weight
             for node, weight in zip(self.nodes, (weights / (weights.sum() or 1)).tolist(), strict=True)
         }
+
+    def forecast(self, weights: Mapping[str, float]) -> float | None:
+        """The mean latency at these weights: infinite if they would feed a shunned node or overload one.
+
+        None if it is not known, as for a least-loaded picker, whose traffic does not follow its weights.
+        """
+        given = np.array([0.0 if node.draining else weights.get(node.name, 0.0) for node in self.nodes])
+        if any(weight and node.health.shunned for node, weight in zip(self.nodes, given.tolist(), strict=True)):
+            return math.inf
+        return self.weigher.forecast(given / given.sum()) if self.weigher.mode == "shares" and given.any() else None
 
     def state(self) -> State:
         waiting = np.reshape(self.samples[-4 * MOST_SAVED_SAMPLES :], (-1, 4)).tolist()

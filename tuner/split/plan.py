@@ -25,8 +25,7 @@ def plan(base: Vector, capacity: Vector, penalty: Vector, rate: float, power: fl
     `unevenness` scales the waits: 1 for requests dealt at random, and less for a picker that smooths them.
     """
     workers = (base * capacity)[:, None]
-    # Sakasegawa's approximation of the wait at a node with many workers.
-    waits = np.exp((np.sqrt(2 * workers + 2) - 1) * _LOG_USE) / (workers * (1 - _USE))
+    waits = _waits(workers, _USE, _LOG_USE)
     unit = base * penalty / base.min()
     total = _USE * (unit[:, None] * (1 + unevenness * waits + SPREAD / 2 * _USE)) ** power
     costs = np.empty_like(total)
@@ -51,3 +50,16 @@ def plan(base: Vector, capacity: Vector, penalty: Vector, rate: float, power: fl
     wait = (filled * (waits[:, 1:] - waits[:, :-1])).sum(1)
     flow = capacity * use
     return Plan(flow, flow * base * wait, np.minimum(price / costs[:, 0], 1) ** (1 / power))
+
+
+def mean_latency(base: Vector, capacity: Vector, flow: Vector) -> float:
+    """Of requests dealt at random at these rates. Infinite if a node would be overloaded."""
+    use = flow / capacity
+    if use.max() > MOST_LOAD:
+        return np.inf
+    return float(flow @ (base * (1 + _waits(base * capacity, use, np.log(use + 1e-300)))) / flow.sum())
+
+
+def _waits(workers: Vector, use: Vector, log_use: Vector) -> Vector:
+    """Sakasegawa's approximation of the wait at a node with many workers, in service times."""
+    return np.asarray(np.exp((np.sqrt(2 * workers + 2) - 1) * log_use) / (workers * (1 - use)))

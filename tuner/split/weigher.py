@@ -10,7 +10,7 @@ from trimtab.coins import Coins
 from trimtab.knobs import Vector
 from trimtab.saved import State, numbers
 from trimtab.split.curves import Curves, Flags
-from trimtab.split.plan import plan
+from trimtab.split.plan import mean_latency, plan
 from trimtab.split.trim import Trim
 
 UNEVENNESS = {"least-loaded": 0.5, "shares": 1.0}
@@ -36,6 +36,7 @@ class Weigher:
             raise ValueError(f'mode must be "least-loaded" or "shares", not {mode!r}')
         self.mode, self.objective, self._power = mode, objective, latency_power(objective)
         self.curves, self._trim, self._coins = Curves(nodes), Trim(nodes, self._power), Coins(seed)
+        self.live = True  # False while the weights are not in effect, so that probes would teach nothing
         self._requests = self._seconds = self._apparent_rate = self._peak_rate = self._typical_latency = 0.0
 
     def keep(self, rows: list[int], new: int) -> None:
@@ -69,7 +70,8 @@ class Weigher:
                 return np.zeros(len(self.curves.base), dtype=bool)
         nodes, ahead, starts, latencies = samples[:, 0].astype(np.intp), *samples.T[1:]
         changed = self.curves.learn(nodes, ahead.astype(np.intp), latencies, FADE**windows)
-        self._trim.record(nodes, starts, latencies)
+        if self.live:
+            self._trim.record(nodes, starts, latencies)
         if changed.any():
             self._trim.forget(changed)
         sums = np.bincount(nodes, latencies)
@@ -99,8 +101,15 @@ class Weigher:
         alarms = 3 + 3 * np.sqrt(in_flight) + in_flight + 2 * queued
         return Proposal(weights * np.exp(self._trim.offsets + self._trim.probe)[usable], alarms, flow / capacity)
 
+    def forecast(self, shares: Vector) -> float | None:
+        """The mean latency if requests were dealt out by these shares."""
+        curves = self.curves
+        if not (curves.any_known and self.rate):
+            return None
+        return mean_latency(curves.base, curves.capacity, self.rate * shares)
+
     def advance_probes(self, now: float, requests: float, use: Vector) -> None:
-        if self._typical_latency and math.isfinite(now):
+        if self.live and self._typical_latency and math.isfinite(now):
             self._trim.advance(now, requests, use, self._typical_latency, self._coins)
 
     def state(self) -> State:

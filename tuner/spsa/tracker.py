@@ -131,6 +131,11 @@ class Tracker:
         self._theta, self.estimate = theta, estimate
         self._measure_clearance()
 
+    def jump_to(self, point: Vector) -> None:
+        self._theta = self.estimate = self._space.nearest(point)
+        self._slopes = np.zeros(self._space.size)
+        self._measure_clearance()
+
     def _measure_clearance(self) -> None:
         coordinates = self._theta.tolist()
         self._clearance = min(min(coordinates), 1 - max(coordinates)) if self._space.is_box else 0.0

@@ -7,7 +7,7 @@ from typing import Self
 
 from trimtab import checks
 from trimtab.decision import Decision
-from trimtab.knobs import Knob, described
+from trimtab.knobs import Knob, Vector, described
 from trimtab.readings import Reading, knob_readings
 from trimtab.saved import State, envelope, fields_of, load_fields, opening
 from trimtab.spsa.gains import Finding
@@ -160,6 +160,13 @@ class Tuner:
                 f"{space.largest_change(before, after)}: the probes gave losses of {first:.5g} and {second:.5g}{remark}"
             ),
         )
+
+    def _jump_to(self, point: Vector) -> None:
+        """Go on from here with the same gains. The pair under way is dropped."""
+        with self._lock:
+            progress, self._trial = self._progress, None
+            progress.side, progress.tries, progress.drawn, progress.asked = 0, 0, False, False
+            self._tracker.jump_to(point)
 
     def _readings(self) -> Iterable[Reading]:
         trial, estimate = self._trial, self.estimate

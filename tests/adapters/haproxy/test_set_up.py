@@ -67,7 +67,8 @@ def test_a_reload_between_a_read_and_a_write_is_not_taken_for_an_operator(site):
         ledger.reconcile(await runtime.read())
         await ledger.write({"fast": 200})
         assert site.weights()["fast"] == 200
-        await ledger.put_back()
+        ledger.reconcile(await runtime.read())
+        await ledger.write(ledger.originals)
 
     asyncio.run(main())
     assert site.weights()["fast"] == 7
@@ -80,7 +81,8 @@ def test_a_new_config_that_happens_to_have_the_tuned_weight_is_the_new_original(
         ledger.reconcile(await runtime.read())
         await ledger.write({"fast": 7})
         site.reload(options={"fast": "weight 7"})
-        await ledger.put_back()
+        ledger.reconcile(await runtime.read())
+        await ledger.write(ledger.originals)
 
     asyncio.run(main())
     assert site.weights()["fast"] == 7

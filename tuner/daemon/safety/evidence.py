@@ -1,0 +1,73 @@
+"""Paired losses at the tuned and the original setting, and the ratio that they support."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+LEAST_PAIRS = 5
+MEMORY_PAIRS = 200
+# The interval is read again after every pair, so it is wider than one reading would need.
+STANDARD_ERRORS = 3.0
+
+
+class Benefit(NamedTuple):
+    """The tuned loss over the original's. Under 1 is better, whatever the losses' sign."""
+
+    ratio: float
+    low: float
+    high: float
+    source: str  # "measured" or "estimate"
+    comparisons: int
+
+    @property
+    def verdict(self) -> str:
+        return "better" if self.high < 1 else "worse" if self.low > 1 else "unclear"
+
+    def __str__(self) -> str:
+        return f"{self.ratio:.3f} of the original's loss ({self.low:.3f} to {self.high:.3f}, {self.source})"
+
+
+@dataclass(slots=True)
+class Evidence:
+    """Fading sums of d, the tuned loss less the original's, and of o, the size of the original's."""
+
+    pairs: int = 0
+    weight: float = 0.0
+    weight2: float = 0.0
+    d: float = 0.0
+    o: float = 0.0
+    dd: float = 0.0
+    do: float = 0.0
+    oo: float = 0.0
+
+    def add(self, tuned: float, original: float) -> None:
+        self.fade(1 - 1 / MEMORY_PAIRS)
+        d, o = tuned - original, abs(original)
+        self.pairs, self.weight, self.weight2 = self.pairs + 1, self.weight + 1, self.weight2 + 1
+        self.d, self.o = self.d + d, self.o + o
+        self.dd, self.do, self.oo = self.dd + d * d, self.do + d * o, self.oo + o * o
+
+    def fade(self, kept: float) -> None:
+        self.weight, self.weight2 = kept * self.weight, kept * kept * self.weight2
+        self.d, self.o, self.dd, self.do, self.oo = (kept * x for x in (self.d, self.o, self.dd, self.do, self.oo))
+
+    @property
+    def change(self) -> float:
+        return self.d / self.o if self.o else 0.0
+
+    def benefit(self, source: str) -> Benefit | None:
+        if self.pairs < LEAST_PAIRS or self.o <= 0 or self.weight2 <= 0:
+            return None
+        count, change = self.weight**2 / self.weight2, self.change
+        if count < LEAST_PAIRS - 1:
+            return None
+        # The delta method for a ratio of means.
+        variance = max(self.dd - 2 * change * self.do + change * change * self.oo, 0.0) / self.weight
+        margin = _student(count - 1) * math.sqrt(variance / (count - 1)) / (self.o / self.weight)
+        low = 1 + change - margin
+        return Benefit(1 + change, max(low, 0.0) if change >= -1 else low, 1 + change + margin, source, self.pairs)
+
+
+def _student(freedom: float) -> float:
+    """Student's t with the tail of `STANDARD_ERRORS`, to about 1%."""
+    return math.sqrt(freedom * math.expm1(STANDARD_ERRORS**2 * (freedom - 1.5) / (freedom - 1) ** 2))

@@ -1,0 +1,115 @@
+"""Whether a window is doing harm, or has too little traffic to judge by."""
+
+import math
+from collections import deque
+from statistics import median
+from typing import NamedTuple
+
+from trimtab.daemon.config_models import GuardConfig
+from trimtab.daemon.windows import Tally
+
+RECENT_WINDOWS = 16
+FEW_WINDOWS = 5
+STANDARD_ERRORS = 3.0
+FAR_MORE_ERRORS = 0.05
+LEAST_FAILURES = 3
+TRICKLE = 0.1  # of the usual rate
+LEAST_EXPECTED_SAMPLES = 10
+RATE_FADE = 0.998  # in each window that is held, so that a lasting fall in traffic becomes the usual
+
+
+class Breach(NamedTuple):
+    why: str
+    of_limit: bool = False  # the user's own
+    of_errors: bool = False
+
+
+class Guard:
+    def __init__(self, config: GuardConfig) -> None:
+        self._config = config
+        self._losses: deque[float] = deque(maxlen=RECENT_WINDOWS)
+        self._error_rates: deque[float] = deque(maxlen=RECENT_WINDOWS)
+        self._scatter = self._rate = 0.0
+        self._far_worse = math.inf
+        # While the last good setting is itself past a limit, only tuning can get the system back under it.
+        self._loss_limit_holds = self._error_limit_holds = True
+
+    @property
+    def level(self) -> float | None:
+        return median(self._losses) if self._losses else None
+
+    def breach(self, window: Tally, explores: bool) -> Breach | None:
+        """A window that is still open must be past a limit by more than chance."""
+        return self._of_errors(window, explores) or self._of_loss(window, explores)
+
+    def _of_loss(self, window: Tally, explores: bool) -> Breach | None:
+        if not window.samples:
+            return None
+        limit, loss = self._config.max_loss, window.mean
+        doubt = STANDARD_ERRORS * max(self._scatter, window.scatter) / math.sqrt(window.samples)
+        if limit is not None and self._loss_limit_holds and loss - (0 if window.complete else doubt) > limit:
+            return Breach(f"the loss is {loss:.4g}, over the limit of {limit:g}", of_limit=True)
+        if explores and loss - doubt > self._far_worse:
+            return Breach(f"the loss is {loss:.4g}, far above the recent {self.level:.4g}")
+        return None
+
+    def _of_errors(self, window: Tally, explores: bool) -> Breach | None:
+        rate, limit = window.error_rate, self._config.max_error_rate
+        if not rate:
+            return None
+
+        def past(bound: float) -> bool:
+            if 0 < rate < 1 and window.jobs == 1:  # a rate that was measured elsewhere
+                return rate > bound
+            chance = STANDARD_ERRORS * math.sqrt(bound * max(1 - bound, 0) / window.jobs)
+            return window.failures >= LEAST_FAILURES and rate - chance > bound
+
+        if limit is not None and self._error_limit_holds and (rate > limit if window.complete else past(limit)):
+            return Breach(f"{rate:.2%} of jobs failed, over the limit of {limit:.2%}", of_limit=True, of_errors=True)
+        usual = max(self._error_rates, default=0.0)
+        bound = 2 * usual + FAR_MORE_ERRORS
+        if explores and (past(bound) or (window.complete and rate > bound and window.failures % 1)):
+            return Breach(f"{rate:.2%} of jobs failed, far above the recent {usual:.2%}", of_errors=True)
+        return None
+
+    def starvation(self, window: Tally, explores: bool) -> str | None:
+        """A model has its own rule for too few samples, so only the user's applies to it."""
+        least = self._config.min_rate
+        if window.complete and window.rate < least:
+            return f"{window.rate:.3g} samples a second came, under the least of {least:g}"
+        expected = self._rate * window.seconds
+        if explores and expected >= LEAST_EXPECTED_SAMPLES and window.samples < TRICKLE * expected:
+            return f"{window.rate:.3g} samples a second came, against the usual {self._rate:.3g}"
+        return None
+
+    def within_limits(self, window: Tally) -> bool:
+        return self._loss_is_within(window) and self._errors_are_within(window)
+
+    def _loss_is_within(self, window: Tally) -> bool:
+        return self._config.max_loss is None or window.mean <= self._config.max_loss
+
+    def _errors_are_within(self, window: Tally) -> bool:
+        return self._config.max_error_rate is None or (window.error_rate or 0.0) <= self._config.max_error_rate
+
+    def accept(self, window: Tally) -> None:
+        """This complete window is how the system is these days."""
+        losses = self._losses
+        losses.append(window.mean)
+        self._error_rates.append(window.error_rate or 0.0)
+        weight = 1 / len(losses)
+        self._scatter += weight * (window.scatter - self._scatter)
+        self._rate += weight * (window.rate - self._rate)
+        size = abs(median(losses)) * (2 if len(losses) < FEW_WINDOWS else 1)
+        self._far_worse = max(losses) + max(size, 2 * (max(losses) - min(losses)))
+        self._loss_limit_holds |= self._loss_is_within(window)
+        self._error_limit_holds |= self._errors_are_within(window)
+
+    def start_over(self, window: Tally) -> None:
+        """The workload has changed, and this is the last good setting under it."""
+        self._losses.clear()
+        self._error_rates.clear()
+        self._loss_limit_holds = self._error_limit_holds = False
+        self.accept(window)
+
+    def held(self) -> None:
+        self._rate *= RATE_FADE

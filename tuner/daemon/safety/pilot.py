@@ -1,0 +1,249 @@
+"""Which setting each window is spent at, and why."""
+
+from collections.abc import Callable
+from statistics import fmean
+
+from trimtab.daemon.config_models import LoopConfig, guard_of
+from trimtab.daemon.safety.guard import Guard
+from trimtab.daemon.safety.meter import Interrupted, Meter, Outcome
+from trimtab.daemon.safety.modes import AFTER, Mode
+from trimtab.daemon.safety.proof import Proof
+from trimtab.daemon.safety.wording import in_words
+from trimtab.daemon.tuning import Aim, Overridden, Tuning
+from trimtab.decision import Decision
+from trimtab.saved import State
+from trimtab.spsa.space import Values
+
+WINDOWS_PER_ROUND = 2
+LEAST_RECOVERY, LONGEST_RECOVERY = 2, 8  # windows; a backlog outlives the probe that caused it
+LONGEST_STAY = 64  # windows at the last good setting, when cuts come one after another
+OVERLOAD = 10.0  # times the recent loss
+SECONDS_BETWEEN_ADVICE = 60.0
+
+
+class Pilot:
+    def __init__(self, config: LoopConfig, tuning: Tuning, on_poll: Callable[[], None], seed: int | None) -> None:
+        self._config, self._tuning, self._seed = guard_of(config), tuning, seed
+        self.meter, self.proof = Meter(config.name, tuning, on_poll), Proof(seed)
+        self._guard = Guard(self._config)
+        self._mode = Mode.TUNING
+        self._order = ""  # an operator's, still to be carried out
+        self._original: Values = {}  # that the proof is about
+        self._cuts = 0  # in a row
+        self._advised_at: float | None = None
+
+    @property
+    def mode(self) -> Mode:
+        return Mode.OBSERVING if self._tuning.observing else self._mode
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._order) or self.meter.interrupted
+
+    @property
+    def may_write(self) -> bool:
+        return self.mode not in (Mode.OBSERVING, Mode.YIELDED) and self._tuning.has_changed_anything
+
+    def _say(self, action: str, reason: str) -> None:
+        self._mode = AFTER[self.mode].get(action, self._mode)
+        self._tuning.decisions.append(Decision(action, reason))
+
+    def pause(self, at_original: bool) -> None:
+        if at_original or self._mode in (Mode.TUNING, Mode.HOLDING):
+            self._order = (Aim.ORIGINAL if at_original else Aim.ESTIMATE).value
+        where = "the original setting" if at_original else "its setting"
+        self._say("pause", f"the loop stays at {where} until `trimtab resume`")
+        self.meter.interrupted = True
+
+    def resume(self) -> None:
+        if self._mode is Mode.REVERTED:
+            self.proof.start_over()
+        self._tuning.accept_changes()
+        self._guard, self._order, self.meter.interrupted = Guard(self._config), "", True
+        self._say("resume", "tuning goes on, at an operator's command")
+
+    def reset(self) -> None:
+        self._tuning.accept_changes()
+        self._order, self.meter.interrupted = "reset", True
+        self._say("reset", "the original setting returns, and all that was learned is dropped")
+
+    async def step(self) -> None:
+        """A few windows at most. The adapter's errors come through."""
+        self.meter.interrupted = False
+        try:
+            if self._order and self.mode is not Mode.OBSERVING:
+                await self._carry_out_order()
+            elif self.mode is Mode.TUNING:
+                await (self._round() if self._guard.level is not None or not self._tuning.explores else self._begin())
+            elif self.mode is Mode.HOLDING:
+                await self._hold()
+            else:
+                await (self._rest() if self.mode is Mode.REVERTED else self._watch())
+        except Interrupted:
+            pass
+        except Overridden as change:
+            self._order = ""
+            self._say("yield", f"{change}; it is left alone until `trimtab resume`")
+
+    async def _carry_out_order(self) -> None:
+        order, tuning = self._order, self._tuning
+        if order == "reset":
+            if tuning.has_changed_anything:
+                await tuning.hand_back(keep=False)
+            tuning.forget()
+            await tuning.aim(Aim.ORIGINAL if self._mode is Mode.PAUSED else Aim.UNTOUCHED)
+            self.proof, self._guard = Proof(self._seed), Guard(self._config)
+        else:
+            await tuning.aim(Aim(order))
+        self._order = "" if self._order == order else self._order
+
+    async def _measure(self, aim: Aim, may_cut: bool = False) -> Outcome:
+        return await self.meter.measure(aim, self._guard, may_cut)
+
+    async def _begin(self) -> None:
+        """No probe is made until there is a level to judge it by."""
+        outcome = await self._measure(Aim.HOLD)
+        if outcome.starvation:
+            self._say("idle", outcome.starvation)
+        else:
+            self._guard.start_over(outcome.window)
+            self._say("hold", f"before any probe, the loss is {outcome.window.mean:.5g}")
+
+    async def _round(self) -> None:
+        tuning, losses = self._tuning, []
+        place = self.proof.place_of_comparison() if self._config.compare and tuning.can_be_compared_live else None
+        control = await self._measure(Aim.ORIGINAL, may_cut=True) if place == "before" else None
+        for _ in range(WINDOWS_PER_ROUND):
+            if (loss := await self._tuned_window()) is not None:
+                losses.append(loss)
+            if self._mode is not Mode.TUNING:
+                return
+        if place == "after":
+            control = await self._measure(Aim.ORIGINAL, may_cut=True)
+        tuned = fmean(losses) if losses else None
+        self._follow_original()
+        if control:
+            self._compare(tuned, control)
+        self.proof.round_ended(tuned, tuning.forecast())
+        benefit = self.proof.benefit
+        if benefit and benefit.verdict == "worse" and (benefit.source == "measured" or not tuning.can_be_compared_live):
+            self.proof.revert()
+            tuning.start_from_original()
+            self._guard = Guard(self._config)
+            self._say("revert", f"tuning gives {benefit}; the original is back for {self.proof.record.rest} windows")
+
+    def _follow_original(self) -> None:
+        if self._original != (original := self._tuning.original):
+            if self._original:
+                self.proof.start_over()
+            self._original = original
+
+    def _compare(self, tuned: float | None, control: Outcome) -> None:
+        breach, loss, level = control.breach, control.loss, self._guard.level
+        far_over = loss is not None and level is not None and loss - level > (OVERLOAD - 1) * abs(level)
+        harmful = bool(control.starvation or (breach and (breach.of_limit or breach.of_errors or far_over)))
+        self.proof.compared(tuned, None if breach and breach.of_errors else loss, harmful)
+        if harmful:
+            outlook = "is not tried again" if self.proof.original_is_unsafe else "is left alone for a while"
+            self._say("spare", f"at the original setting {breach.why if breach else control.starvation}; it {outlook}")
+        elif tuned is not None and loss is not None:
+            so_far = f"; in all, {benefit}" if (benefit := self.proof.benefit) else ""
+            self._say("compare", f"the loss was {tuned:.4g} tuned and {loss:.4g} at the original setting{so_far}")
+
+    async def _tuned_window(self) -> float | None:
+        outcome = await self._measure(Aim.TUNED, may_cut=True)
+        if outcome.starvation:
+            self._tuning.learn(None, good=False)
+            self._say("idle", outcome.starvation)
+            await self._hold(after_probe=True)
+        elif outcome.breach:
+            self._say(
+                "cut", f"{outcome.breach.why}, at {in_words(self._tuning.settings)}; the last good setting returns"
+            )
+            await self._recover(outcome)
+        else:
+            self._cuts = 0
+            self._guard.accept(outcome.window)
+            self._tuning.learn(outcome.loss, good=True)
+        return outcome.loss
+
+    async def _recover(self, cut: Outcome) -> None:
+        """If the last good setting is fine, the probe was to blame. If not, the workload has changed."""
+        previous = cut.window.mean
+        for windows in range(1, LONGEST_RECOVERY + 1):
+            outcome = await self._measure(self._safe_aim)
+            if outcome.starvation:
+                self._tuning.retreat()
+                return self._say("idle", outcome.starvation)
+            if not outcome.breach:
+                self._guard.accept(outcome.window)
+                self._tuning.retreat()
+                return await self._stay()
+            if windows >= LEAST_RECOVERY and outcome.window.mean > previous - 0.1 * abs(previous):
+                break
+            previous = outcome.window.mean
+        assert outcome.breach
+        self._guard.start_over(outcome.window)
+        self._say("shift", f"at the last good setting too, {outcome.breach.why}; the workload has changed")
+        self._tuning.learn(None if cut.breach and cut.breach.of_errors else cut.loss, good=False)
+
+    @property
+    def _safe_aim(self) -> Aim:
+        return Aim.HOLD if self._tuning.explores else Aim.LAST_GOOD
+
+    async def _stay(self) -> None:
+        self._cuts += 1
+        for _ in range(min(2 ** min(self._cuts - 1, 10), LONGEST_STAY) - 1):
+            outcome = await self._measure(self._safe_aim)
+            if outcome.breach or outcome.starvation:
+                return
+
+    async def _hold(self, after_probe: bool = False) -> None:
+        outcome = await self._measure(self._safe_aim if self._config.min_rate else Aim.HOLD)
+        if outcome.starvation:
+            self._guard.held()
+        elif after_probe and self._tuning.explores:
+            self._tuning.retreat()
+            self._say("wake", "samples came again as soon as the probe was undone, so it is avoided")
+        else:
+            self._say("wake", "there is enough traffic again")
+
+    async def _rest(self) -> None:
+        outcome, record = await self._measure(Aim.ORIGINAL), self.proof.record
+        if outcome.starvation:
+            return self._guard.held()
+        record.rest_left -= 1
+        breach = outcome.breach if self._guard.level is not None else None
+        self._cuts = self._cuts + 1 if breach else 0
+        if not breach:
+            (self._guard.start_over if self._guard.level is None else self._guard.accept)(outcome.window)
+        if record.rest_left <= 0 or self._cuts > LEAST_RECOVERY:
+            self.proof.start_over()
+            self._guard, self._cuts = Guard(self._config), 0
+            self._say("retry", f"{f'at the original setting {breach.why}, so ' if breach else ''}tuning is tried again")
+
+    async def _watch(self) -> None:
+        tuning = self._tuning
+        outcome = await self._measure(Aim.UNTOUCHED)
+        if self.mode is not Mode.OBSERVING:
+            return
+        self._follow_original()
+        self.proof.round_ended(None, tuning.forecast())
+        now = tuning.pace.now()
+        if self._advised_at is None or now - self._advised_at >= SECONDS_BETWEEN_ADVICE:
+            self._advised_at = now
+            seen = outcome.starvation or f"the loss is {outcome.window.mean:.4g}"
+            advice = (
+                f"it would set {in_words(best)}" if (best := tuning.recommendation) else "it has no model to advise"
+            )
+            self._say("observe", f"{seen}; {advice}")
+
+    def state(self) -> State:
+        return {"mode": self._mode.value, "order": self._order, "original": self._original, **self.proof.state()}
+
+    def load(self, saved: State) -> None:
+        mode, order = Mode(saved["mode"]), saved["order"]
+        self._order = order if order in ("", "reset") else Aim(order).value
+        self._mode = Mode.TUNING if mode in (Mode.HOLDING, Mode.OBSERVING) else mode
+        self._original = dict(saved["original"])
+        self.proof.load(saved)
