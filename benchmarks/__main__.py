@@ -12,6 +12,7 @@ NAMES = [
     "picks",
     "haproxy",
     "intake",
+    "mqtt",
     "simulator",
     "bowls",
     "rivals",

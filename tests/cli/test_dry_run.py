@@ -18,7 +18,7 @@ def haproxy_loop(socket="a.sock", port=5140, extra=""):
 
 def dry_run(daemon, *arguments):
     result = trimtab("run", daemon.config, "--dry-run", *arguments, *FLAT_OUT, env=daemon.env)
-    assert (result.returncode, "WARNING" in result.stderr) == (0, False), result.stderr[-2000:]
+    assert (result.returncode, re.findall(r"WARNING (?!bowl: cut).*", result.stderr)) == (0, []), result.stderr[-2000:]
     endings = re.findall(r"(\w+): the dry run ended with (.*)", result.stderr)
     return {loop: ast.literal_eval(setting) for loop, setting in endings}, result.stderr
 

@@ -1,0 +1,91 @@
+"""Sorting the reports on one trial from everything else that comes, in bounded memory."""
+
+import json
+from collections import Counter
+from typing import Any
+
+from trimtab.daemon.samples import ErrorRate, Ignored, Sample
+
+MOST_BYTES = 4096
+MOST_HELD = 20_000
+DIGITS_BEYOND_CHANCE = 9
+NUMBERS = int, float, type(None)
+
+WHY = {
+    "stale": "",  # a few are normal whenever the trial changes
+    "repeated": "",
+    "retained": "a report was retained, so it may be old; publish reports without the retain flag",
+    "malformed": 'a report was not JSON such as {"trial": 7, "loss": 0.25}',
+    "nan": "a report's loss was null or not finite",
+    "oversized": f"a report was over {MOST_BYTES} bytes",
+    "flood": f"over {MOST_HELD:,} reports came between two looks, and the rest were dropped",
+}
+
+
+def parsed(payload: bytes) -> dict[str, Any] | None:
+    try:
+        message = json.loads(payload)
+    except (ValueError, RecursionError):
+        return None
+    return message if isinstance(message, dict) else None
+
+
+class Reports:
+    def __init__(self) -> None:
+        self._ignored: Counter[str] = Counter()
+        self._losses_vary = False
+        self.expect(None)
+
+    def expect(self, trial: int | None) -> None:
+        """With None, reports on any trial are taken."""
+        self.trial, self._failures = trial, 0
+        self._losses: list[float] = []
+        self._seen: set[int] = set()
+        self._last_loss: float | None = None
+
+    def add(self, payload: bytes, retained: bool) -> None:
+        if cause := "retained" if retained else "oversized" if len(payload) > MOST_BYTES else self._add(payload):
+            self._ignored[cause] += 1
+
+    def _add(self, payload: bytes) -> str | None:
+        report = parsed(payload) or {}
+        trial, ok, loss = report.get("trial"), report.get("ok", True), report.get("loss", "")
+        if type(trial) not in (int, float) or type(ok) is not bool or (ok and type(loss) not in NUMBERS):
+            return "malformed"
+        if self.trial not in (None, trial):
+            return "stale"
+        if ok and (loss is None or not abs(loss) < 1e308):
+            return "nan"
+        if len(self._losses) >= MOST_HELD:
+            return "flood"
+        if self._is_repeat(report, payload, float(loss) if ok else None):
+            return "repeated"
+        if ok:
+            self._losses.append(float(loss))
+        else:
+            self._failures += 1
+        return None
+
+    def _is_repeat(self, report: dict[str, Any], payload: bytes, loss: float | None) -> bool:
+        """Without an id, like reports may be honest ones from two devices, unless that would be beyond chance."""
+        if "id" in report:
+            key, telling = hash((report["trial"], str(report["id"]))), True
+        elif loss is None:
+            return False
+        else:
+            self._losses_vary |= self._last_loss not in (None, loss)
+            self._last_loss = loss
+            key, telling = hash(payload), self._losses_vary and float(f"{loss:.{DIGITS_BEYOND_CHANCE}g}") != loss
+        if key in self._seen:
+            return telling
+        if len(self._seen) >= MOST_HELD:
+            self._seen.clear()
+        self._seen.add(key)
+        return False
+
+    def take(self) -> list[Sample]:
+        samples: list[Sample] = [*self._losses, *(Ignored(c, WHY[c], count) for c, count in self._ignored.items())]
+        if jobs := len(self._losses) + self._failures:
+            samples.append(ErrorRate(self._failures / jobs, jobs))
+        self._losses, self._failures, self._ignored = [], 0, Counter()
+        return samples

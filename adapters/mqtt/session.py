@@ -1,0 +1,118 @@
+"""One connection to the broker."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from trimtab.adapters.mqtt.config import MqttConfig
+from trimtab.adapters.secrets import secret
+from trimtab.text import InputError
+
+CALL_SECONDS = 5.0
+KEEPALIVE_SECONDS = 15
+LARGEST_PACKET = 1 << 20  # an MQTT 5 broker drops larger ones, which would otherwise be read whole
+FIRST_REFUSAL_CODE = 0x80
+
+_unheard = logging.Logger("mqtt")  # the client's own complaints repeat ours
+_unheard.addHandler(logging.NullHandler())
+
+
+class Session:
+    """A task owns the client, so that a cancelled caller leaves no socket behind."""
+
+    def __init__(
+        self, config: MqttConfig, identifier: str, on_message: Callable[[aiomqtt.Message], None], silent: bool
+    ) -> None:
+        class Unqueued(asyncio.Queue[aiomqtt.Message]):
+            """A real queue would drop the newest messages in a flood."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                on_message(item)
+
+        self._config, self._silent = config, silent
+        limit = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        limit.MaximumPacketSize = LARGEST_PACKET
+        self._client = aiomqtt.Client(
+            *config.address,
+            username=config.username or secret("username", config.username_file, config.username_env),
+            password=secret("password", config.password_file, config.password_env),
+            identifier=identifier,
+            logger=_unheard,
+            queue_type=Unqueued,
+            protocol=aiomqtt.ProtocolVersion.V5 if config.protocol == "5" else aiomqtt.ProtocolVersion.V311,
+            properties=limit if config.protocol == "5" else None,
+            will=None if silent else aiomqtt.Will(config.topic("status"), "offline", qos=1, retain=True),
+            timeout=CALL_SECONDS,
+            keepalive=KEEPALIVE_SECONDS,
+            tls_context=config.tls.context() if config.tls else None,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        self._ready, self._closing = asyncio.Event(), asyncio.Event()
+        self._trouble = ""
+        self._task = asyncio.create_task(self._run())
+
+    async def _run(self) -> None:
+        try:
+            async with self._client as client:
+                # The answer to the second comes after the retained setting, if there is one.
+                for leaf, qos in ("setting", 1), ("report", 0):
+                    (code,) = await client.subscribe(topic := self._config.topic(leaf), qos)
+                    if getattr(code, "value", code) >= FIRST_REFUSAL_CODE:
+                        raise aiomqtt.MqttError(f"it does not let this user subscribe to {topic}")
+                await self._announce("online")
+                self._ready.set()
+                await self._until_lost_or_closing()
+                await self._announce("offline")  # a clean exit does not fire the last will
+        except aiomqtt.MqttError as error:
+            self._trouble = str(error)
+        finally:
+            self._ready.set()
+            self._client._client.disconnect()  # after a failed handshake, aiomqtt leaves the socket open
+
+    async def _until_lost_or_closing(self) -> None:
+        lost = asyncio.ensure_future(anext(self._client.messages))
+        closing = asyncio.ensure_future(self._closing.wait())
+        try:
+            await asyncio.wait([lost, closing], return_when=asyncio.FIRST_COMPLETED)
+            if lost.done() and lost.exception():
+                raise aiomqtt.MqttError("the connection was lost")
+        finally:
+            lost.cancel()
+            closing.cancel()
+
+    async def _announce(self, status: str) -> None:
+        if not self._silent:
+            await self._client.publish(self._config.topic("status"), status, qos=1, retain=True)
+
+    async def connected(self) -> None:
+        await self._ready.wait()
+        if self._task.done():
+            self._task.result()
+        if self._trouble:
+            raise self._error(self._trouble)
+
+    def _error(self, cause: str) -> InputError:
+        host, port = self._config.address
+        if any(word in cause.lower() for word in ("authori", "password")):
+            cause += "; check the user name and password"
+        elif "protocol version" in cause.lower():
+            cause += '; set protocol = "3.1.1"'
+        return InputError(f"the MQTT broker at {host}:{port}: {cause}")
+
+    async def publish_setting(self, payload: bytes) -> None:
+        await self.connected()
+        try:
+            await self._client.publish(self._config.topic("setting"), payload, qos=1, retain=True)
+        except aiomqtt.MqttError as error:
+            raise self._error(str(error)) from None
+
+    async def close(self) -> None:
+        self._closing.set()
+        with suppress(Exception):  # `connected` has reported it
+            await self._task
