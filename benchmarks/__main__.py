@@ -14,6 +14,7 @@ NAMES = [
     "intake",
     "mqtt",
     "simulator",
+    "harm",
     "bowls",
     "rivals",
     "regimes",

@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that `submit` starts quickly."""
 
 import json
+import signal
 import sys
 from dataclasses import fields
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from trimtab.cli.control.commands import COMMANDS
 from trimtab.cli.options import Number, file_path, json_option, load_option, log_options, switch_cost_option
 from trimtab.text import InputError
 
@@ -20,6 +22,10 @@ INTERRUPTED = 130
 @click.version_option(package_name="trimtab")
 def trimtab() -> None:
     """Keeps a running scheduler tuned. Try `trimtab demo` first."""
+
+
+for each in COMMANDS:
+    trimtab.add_command(each)
 
 
 @trimtab.command()
@@ -52,6 +58,7 @@ def demo(
 @trimtab.command()
 @click.argument("config", type=file_path)
 @click.argument("source", metavar="[SCENARIO-OR-LOG]", required=False)
+@click.option("--observe", is_flag=True, help="Read the real systems and change nothing.")
 @click.option("--dry-run", is_flag=True, help="Run the config against simulated systems. The flags below are for this.")
 @click.option("--speed", type=Number(0.01, 1e12), metavar="X", help="Times real speed.  [default: to take a minute]")
 @load_option
@@ -60,13 +67,16 @@ def demo(
 def run(
     config: Path,
     source: str | None,
+    observe: bool,
     dry_run: bool,
     speed: float | None,
     load: float | None,
     switch_cost: float | None,
     **log: Any,
 ) -> None:
-    """Run the daemon until SIGTERM or Ctrl-C."""
+    """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the config."""
+    if dry_run and observe:
+        raise click.UsageError("--observe reads the real systems, and cannot be combined with --dry-run")
     if dry_run:
         from trimtab.cli.dry_run import command
         from trimtab.simulator.logs.types import LogOptions
@@ -77,12 +87,14 @@ def run(
     # Someone who meant a dry run must not get a real one.
     context = click.get_current_context()
     if any(
-        context.get_parameter_source(name) is not ParameterSource.DEFAULT for name in context.params.keys() - {"config"}
+        context.get_parameter_source(name) is not ParameterSource.DEFAULT
+        for name in context.params.keys() - {"config", "observe"}
     ):
         raise click.UsageError("a scenario, a log and their flags need --dry-run")
+    signal.signal(signal.SIGHUP, lambda *_: None)  # a reload that comes early must not be fatal
     from trimtab.cli.run import run_daemon
 
-    run_daemon(config)
+    run_daemon(config, observe)
 
 
 @trimtab.command()

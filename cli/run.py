@@ -5,21 +5,25 @@ import logging
 import os
 import resource
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 from trimtab.adapters.registry import Registry
 from trimtab.daemon.config import Config, load_config
-from trimtab.daemon.service import running
+from trimtab.daemon.config_models import MOST_LOOPS
+from trimtab.daemon.notify import Notifier
+from trimtab.daemon.service import Daemon, running
+from trimtab.text import InputError
 
 log = logging.getLogger("trimtab")
 
 
-def run_daemon(config_path: Path) -> None:
+def run_daemon(config_path: Path, observing: bool) -> None:
     config = load_config(config_path, Registry())
     log_to_stderr()
     allow_many_open_files()
-    asyncio.run(_until_stopped(config))
+    asyncio.run(_until_stopped(config_path, config, observing))
 
 
 def log_to_stderr() -> None:
@@ -42,8 +46,29 @@ def stop_on_signals() -> asyncio.Event:
     return stop
 
 
-async def _until_stopped(config: Config) -> None:
-    stop = stop_on_signals()
-    async with running(config):
-        await stop.wait()
+async def _until_stopped(path: Path, config: Config, observing: bool) -> None:
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    events, notifier = asyncio.get_running_loop(), Notifier()
+    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+        events.add_signal_handler(number, signals.put_nowait, number)
+    # Threads start only when needed. With the usual few, one loop's hung calls would keep the others waiting.
+    events.set_default_executor(ThreadPoolExecutor(MOST_LOOPS))
+    async with running(config, observing=observing) as daemon:
+        notifier.ready(daemon.summary)
+        feeding = asyncio.create_task(notifier.feed_watchdog(lambda: daemon.is_progressing, lambda: daemon.summary))
+        while await signals.get() == signal.SIGHUP:
+            notifier.reloading()
+            await _reload(daemon, path)
+            notifier.ready(daemon.summary)
+        notifier.stopping()
+    feeding.cancel()
     log.info("stopped")
+
+
+async def _reload(daemon: Daemon, path: Path) -> None:
+    try:
+        await daemon.reload(await asyncio.to_thread(load_config, path, Registry()))
+    except Exception as error:
+        daemon.config_is_stale.set(1)
+        for line in (str(error) if isinstance(error, InputError) else repr(error)).splitlines():
+            log.error("the old config stays in use: %s", line)

@@ -12,15 +12,14 @@ import psutil
 
 from trimtab.adapters.pool.process import JobProcess
 from trimtab.adapters.pool.submitter import NotStarted, Submission
-from trimtab.daemon import config_file
-from trimtab.text import InputError
+from trimtab.cli.control.client import control_socket
 
 TRY_AGAIN, NOT_RUNNABLE, NOT_FOUND, SIGNALLED = 75, 126, 127, 128
 
 
 def submit_job(config_path: Path, loop: str | None, command: Sequence[str]) -> int:
     """The exit status, as a shell would give it."""
-    socket = _control_socket(config_path)
+    socket = control_socket(config_path)
     try:
         status = asyncio.run(_submit(socket, loop, command))
     except NotStarted as error:
@@ -30,14 +29,6 @@ def submit_job(config_path: Path, loop: str | None, command: Sequence[str]) -> i
         _tell(f"cannot run {command[0]!r}: {error.strerror}")
         return NOT_FOUND if isinstance(error, FileNotFoundError) else NOT_RUNNABLE
     return status if status >= 0 else SIGNALLED - status
-
-
-def _control_socket(config_path: Path) -> Path:
-    table = config_file.read_table(config_path)
-    for key in "state_dir", "control_socket":
-        if not isinstance(path := table.get(key, ""), str) or "\0" in path:
-            raise InputError(f"{config_path}: {key}: must be a path in quotes")
-    return config_file.control_socket_path(config_path, table.get("state_dir"), table.get("control_socket"))
 
 
 async def _submit(socket: Path, loop_name: str | None, command: Sequence[str]) -> int:

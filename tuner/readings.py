@@ -14,12 +14,18 @@ class Reading(NamedTuple):
 
 
 def knob_readings(settings: Mapping[str, Any], estimate: Mapping[str, Any]) -> Iterator[Reading]:
-    for name, help, values in (
-        ("knob_value", "The setting in effect, which may be a probe.", settings),
-        ("knob_estimate", "The best setting so far.", estimate),
-    ):
-        for knob, setting in values.items():
-            if isinstance(setting, dict):
-                yield from (Reading(name, help, share, {"knob": f"{knob}.{part}"}) for part, share in setting.items())
-            else:
-                yield Reading(name, help, setting, {"knob": knob})
+    yield from setting_readings("knob_value", "The setting in effect, which may be a probe.", settings)
+    yield from setting_readings("knob_estimate", "The best setting so far.", estimate)
+
+
+def setting_readings(name: str, help: str, values: Mapping[str, Any]) -> Iterator[Reading]:
+    return (Reading(name, help, number, {"knob": knob}) for knob, number in flattened(values))
+
+
+def flattened(values: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
+    """A share is named `KNOB.PART`."""
+    for knob, setting in values.items():
+        if isinstance(setting, dict):
+            yield from ((f"{knob}.{part}", share) for part, share in setting.items())
+        else:
+            yield knob, setting

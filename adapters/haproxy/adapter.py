@@ -42,7 +42,7 @@ class HAProxyAdapter(Tuning):
         self._runtime = runtime or Runtime(config.socket, config.backend)
         self._inbox = syslog.Inbox(config.backend)
         self._listener: syslog.Listener | None = None
-        self._use(Fleet([], "least-loaded", config.objective, None), Ledger(config.name, self._runtime))
+        self._use(Fleet([], "least-loaded", config.objective, None), Ledger(self._runtime, self.decisions.append))
         self.window = config.window or DEFAULT_WINDOW
         self._aim = Aim.UNTOUCHED
         self._good: dict[str, int] = {}
@@ -63,7 +63,7 @@ class HAProxyAdapter(Tuning):
             nodes = [Node(str(entry["name"])) for entry in saved["fleet"]["nodes"]]
             fleet = Fleet(nodes, saved["fleet"]["mode"], self._config.objective, None)
             fleet.load(saved["fleet"])
-            ledger = Ledger(self._config.name, self._runtime)
+            ledger = Ledger(self._runtime, self.decisions.append)
             ledger.load(saved["ledger"])
         self._use(fleet, ledger)
 
@@ -142,6 +142,9 @@ class HAProxyAdapter(Tuning):
         if good:
             self._good = self._best_weights()
 
+    def accept_changes(self) -> None:
+        self._ledger.accept_changes()
+
     def forecast(self) -> Forecast | None:
         tuned, original = (self._fleet.forecast(each) for each in (self._fleet.estimate, self._ledger.originals))
         return None if original is None else Forecast(math.nan if tuned is None else tuned, original)
@@ -157,7 +160,7 @@ class HAProxyAdapter(Tuning):
             self._ledger.entries = {}  # whatever HAProxy has from now on is the operator's
 
     def forget(self) -> None:
-        self._use(Fleet([], "least-loaded", self._config.objective, None), Ledger(self._config.name, self._runtime))
+        self._use(Fleet([], "least-loaded", self._config.objective, None), Ledger(self._runtime, self.decisions.append))
         self._good = {}
 
     def _review_is_due(self, now: float) -> bool:

@@ -1,13 +1,11 @@
 """Whose each weight is: what it was, what trimtab wrote, and what someone else has set since."""
 
-import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from trimtab.adapters.haproxy.runtime import Backend, Runtime
+from trimtab.decision import Decision
 from trimtab.saved import State, fields_of, load_fields
-
-log = logging.getLogger("trimtab")
 
 HIGHEST_WEIGHT = 256
 
@@ -20,8 +18,8 @@ class Entry:
 
 
 class Ledger:
-    def __init__(self, loop: str, runtime: Runtime) -> None:
-        self._loop, self._runtime = loop, runtime
+    def __init__(self, runtime: Runtime, say: Callable[[Decision], None]) -> None:
+        self._runtime, self._say = runtime, say
         self.entries: dict[str, Entry] = {}
         self.pid = self._uptime = 0
         self._unsure = False  # a write may have landed that is not in the entries
@@ -49,17 +47,12 @@ class Ledger:
     def _someone_set(self, name: str, entry: Entry, weight: int) -> None:
         if weight and (weight == entry.original or (entry.yielded and not entry.expected)):
             if entry.yielded:
-                log.info("%s: someone has set %s to weight %d, so it will be tuned again", self._loop, name, weight)
+                self._say(Decision("resume", f"someone has set {name} to weight {weight}, so it will be tuned again"))
             entry.original, entry.yielded = weight, False
         else:
             way_back = f"{entry.original}" if weight else "above 0"
-            log.warning(
-                "%s: someone has set %s to weight %d; it is left alone until it is %s",
-                self._loop,
-                name,
-                weight,
-                way_back,
-            )
+            reason = f"someone has set {name} to weight {weight}; it is left alone until it is {way_back}"
+            self._say(Decision("yield", reason))
             entry.yielded = True
         entry.expected = weight
 
@@ -81,6 +74,12 @@ class Ledger:
         await self._runtime.swap_weights(theirs)
         self._unsure = False
         return bool(changes)
+
+    def accept_changes(self) -> None:
+        """A weight of 0 is never undone."""
+        for entry in self.entries.values():
+            if entry.yielded and entry.expected:
+                entry.original, entry.yielded = entry.expected, False
 
     @property
     def originals(self) -> dict[str, int]:

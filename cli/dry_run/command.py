@@ -18,7 +18,7 @@ from trimtab.cli.run import log_to_stderr, stop_on_signals
 from trimtab.daemon.adapted.tuning import AdaptedTuning
 from trimtab.daemon.adapter import DEFAULT_WINDOW, Adapter
 from trimtab.daemon.config import Config, ConfiguredLoop, load_config
-from trimtab.daemon.metrics import ANY_PORT
+from trimtab.daemon.http import ANY_PORT
 from trimtab.daemon.service import running
 from trimtab.daemon.tuning import Tuning
 from trimtab.simulator.generate import World

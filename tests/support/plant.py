@@ -57,14 +57,15 @@ class Flight:
         self.decisions += self.tuning.decisions
         self.tuning.decisions.clear()
 
-    def fly(self, windows):
+    def fly(self, windows, watch=lambda: None):
         async def main():
             if not self._opened:
                 self._opened = True
                 await self.tuning.open()
-            until = self.pace.time + windows * (self.tuning.window.seconds or 1)
+            until = self.pace.time + windows * (self.tuning.window.seconds or self.tuning.poll_seconds)
             while self.pace.time < until:
                 await self.pilot.step()
+                watch()
             self._take_decisions()
 
         asyncio.run(main())

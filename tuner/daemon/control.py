@@ -4,10 +4,13 @@ import asyncio
 import logging
 import shutil
 import socket
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
+from trimtab.daemon import commands
+from trimtab.daemon.loop import Loop
+from trimtab.daemon.store import is_disk_trouble
 from trimtab.daemon.tuning import Tuning
 from trimtab.daemon.wire import LONGEST_MESSAGE, PROTOCOL, Connection, Message, reachable
 from trimtab.text import InputError
@@ -19,7 +22,10 @@ BACKLOG = 4096
 
 
 @asynccontextmanager
-async def serving_control(path: Path, group: str | None, loops: Mapping[str, Tuning]) -> AsyncIterator[None]:
+async def serving_control(path: Path, group: str | None, loops: Callable[[], Sequence[Loop]]) -> AsyncIterator[None]:
+    if not (listener := _bound(path, group)):
+        yield
+        return
     clients: set[asyncio.Task[None]] = set()
 
     def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -29,9 +35,7 @@ async def serving_control(path: Path, group: str | None, loops: Mapping[str, Tun
         client.add_done_callback(clients.discard)
         client.add_done_callback(lambda _: connection.close())
 
-    server = await asyncio.start_unix_server(
-        connected, sock=_bound(path, group), limit=LONGEST_MESSAGE, backlog=BACKLOG
-    )
+    server = await asyncio.start_unix_server(connected, sock=listener, limit=LONGEST_MESSAGE, backlog=BACKLOG)
     try:
         yield
     finally:
@@ -43,7 +47,7 @@ async def serving_control(path: Path, group: str | None, loops: Mapping[str, Tun
         await asyncio.gather(*clients, return_exceptions=True)
 
 
-def _bound(path: Path, group: str | None) -> socket.socket:
+def _bound(path: Path, group: str | None) -> socket.socket | None:
     """Bound but not listening, so that nobody can connect before the permissions are set."""
     listener = socket.socket(socket.AF_UNIX)
     try:
@@ -61,6 +65,9 @@ def _bound(path: Path, group: str | None) -> socket.socket:
         path.chmod(0o660 if group else 0o600)
     except OSError as error:
         listener.close()
+        if is_disk_trouble(error):
+            log.warning("there is no control socket, so no command can reach the daemon: %s: %s", path, error.strerror)
+            return None
         advice = "set control_socket to another path"
         if group and isinstance(error, PermissionError):
             advice += f", or add the daemon's user to the group {group!r}"
@@ -68,12 +75,19 @@ def _bound(path: Path, group: str | None) -> socket.socket:
     return listener
 
 
-async def _answer(connection: Connection, loops: Mapping[str, Tuning]) -> None:
+async def _answer(connection: Connection, loops: Callable[[], Sequence[Loop]]) -> None:
     try:
         request = await asyncio.wait_for(connection.receive(), REQUEST_SECONDS)
-        if request is not None:
-            await _addressee(request, loops).serve(request, connection)
-    except TimeoutError:
+        if request is None:
+            return
+        if request.get("protocol") != PROTOCOL:
+            raise InputError("the daemon runs another release of trimtab; restart it")
+        if request.get("command") in commands.COMMANDS:
+            connection.send(**await commands.answer(request, loops()))
+            await asyncio.wait_for(connection.flush(), REQUEST_SECONDS)
+        else:
+            await _addressee(request, {loop.name: loop.tuning for loop in loops()}).serve(request, connection)
+    except (TimeoutError, ConnectionError):
         pass
     except InputError as error:
         connection.send(error=str(error), bad_input=True)
@@ -82,8 +96,6 @@ async def _answer(connection: Connection, loops: Mapping[str, Tuning]) -> None:
 
 
 def _addressee(request: Message, loops: Mapping[str, Tuning]) -> Tuning:
-    if request.get("protocol") != PROTOCOL:
-        raise InputError("the daemon runs another release of trimtab; restart it")
     command, name = str(request.get("command")), request.get("loop")
     able = [loop for loop, tuning in loops.items() if command in tuning.commands]
     if not able:

@@ -18,7 +18,7 @@ from trimtab.daemon.safety.pilot import Pilot
 from trimtab.daemon.saver import Saver
 from trimtab.daemon.store import StateFile
 from trimtab.daemon.tuning import Aim, Overridden, Tuning
-from trimtab.saved import State
+from trimtab.saved import State, StateError, envelope
 from trimtab.text import InputError
 
 log = logging.getLogger("trimtab")
@@ -27,6 +27,7 @@ FIRST_RETRY_SECONDS = 0.5
 LONGEST_RETRY_SECONDS = 30.0
 PARTING_SECONDS = 15.0  # for each of the last write and the close
 STUCK_SECONDS = 180.0  # longer than all the calls between two polls may take
+DOWN = "down"
 ALARMING = ("cut", "revert", "yield")
 
 
@@ -48,20 +49,33 @@ class Loop:
     def stuck(self) -> bool:
         return time.monotonic() - self.progressed_at > STUCK_SECONDS
 
+    @property
+    def state(self) -> str:
+        return DOWN if self.trouble else self.pilot.mode.value
+
     def _state(self) -> State:
         return {"tuner": self.tuning.state(), "pilot": self.pilot.state(), "journal": self.journal.entries()}
 
-    def resume(self) -> None:
-        def load(saved: State) -> None:
-            pilot, journal = Pilot(self.configured.config, self.tuning, self._progressed, None), Journal()
-            if saved["format"] > 1:
-                pilot.load(saved["pilot"])
-                journal.load(saved["journal"])
-            self.tuning.resume(dict(saved["tuner"]))
-            self.pilot, self.journal = pilot, journal
+    def _load(self, saved: State) -> None:
+        pilot, journal = Pilot(self.configured.config, self.tuning, self._progressed, None), Journal()
+        if saved["format"] > 1:
+            pilot.load(saved["pilot"])
+            journal.load(saved["journal"])
+        self.tuning.resume(dict(saved["tuner"]))
+        self.pilot, self.journal = pilot, journal
 
-        if self.saver.file.load_into(load):
+    def resume(self) -> None:
+        if self.saver.file.load_into(self._load):
             log.info("%s: resumed from %s, %s", self.name, self.saver.file.path, self.pilot.mode)
+
+    def succeed(self, stopped: "Loop") -> None:
+        """After a reload. The state passes in memory, since the disk may be full."""
+        self.progressed_at = time.monotonic()
+        with suppress(StateError):
+            if stopped.configured.config.adapter == self.configured.config.adapter:
+                return self._load(envelope("Loop", **stopped._state()))
+        with suppress(InputError):
+            self.resume()  # which sets the state aside, and says why
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -81,7 +95,7 @@ class Loop:
                 self.up = True
                 while True:
                     await self.pilot.step()
-                    self._retry_seconds, self.trouble = FIRST_RETRY_SECONDS, ""
+                    self._retry_seconds = FIRST_RETRY_SECONDS
             except (Exception, asyncio.CancelledError) as error:
                 if (task := asyncio.current_task()) and task.cancelling():
                     raise asyncio.CancelledError from None
@@ -125,7 +139,7 @@ class Loop:
             log.warning("%s: while closing: %s", self.name, _one_line(error))
 
     def _progressed(self) -> None:
-        self.progressed_at = time.monotonic()
+        self.progressed_at, self.trouble = time.monotonic(), "" if self.up else self.trouble
         self.take_decisions()
 
     def take_decisions(self) -> None:

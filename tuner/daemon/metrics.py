@@ -1,60 +1,47 @@
-"""`/metrics`."""
+"""The daemon's metrics."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from trimtab.daemon.loop import Loop
+from trimtab.daemon.loop import DOWN, Loop
+from trimtab.daemon.safety.modes import Mode
 from trimtab.metrics import families
-from trimtab.readings import Reading, knob_readings
-from trimtab.text import InputError
-
-ANY_PORT = "127.0.0.1", 0
+from trimtab.readings import Reading, knob_readings, setting_readings
 
 
-def registry_of(loops: Sequence[Loop]) -> CollectorRegistry:
+def registry_of(loops: Callable[[], Sequence[Loop]]) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(LoopCollector(loops))
     return registry
 
 
-@contextmanager
-def serving_metrics(addresses: Sequence[tuple[str, int]], registry: CollectorRegistry) -> Iterator[str]:
-    """On the first of the addresses that can be had. Gives the page's URL."""
-    for host, port in addresses:
-        try:
-            server, thread = start_http_server(port, host, registry)
-            break
-        except (OSError, UnicodeError) as error:
-            cause = getattr(error, "strerror", error)
-    else:
-        raise InputError(f"cannot listen on {host}:{port}: {cause}; set another metrics_listen")
-    try:
-        yield f"http://{f'[{host}]' if ':' in host else host}:{server.server_port}/metrics"
-    finally:
-        server.shutdown()
-        server.server_close()
-        thread.join()
-
-
 class LoopCollector(Collector):
-    def __init__(self, loops: Sequence[Loop]) -> None:
+    def __init__(self, loops: Callable[[], Sequence[Loop]]) -> None:
         self._loops = loops
 
     def collect(self) -> Iterator[Metric]:
-        return families((loop.name, _readings(loop)) for loop in self._loops)
+        return families((loop.name, _readings(loop)) for loop in self._loops())
 
 
 def _readings(loop: Loop) -> Iterator[Reading]:
+    tuning, state = loop.tuning, loop.state
     yield Reading("loop_up", "1 while the loop's adapter is open and working.", float(loop.up))
-    yield from knob_readings(loop.tuning.settings, loop.tuning.estimate)
+    yield Reading("loop_stuck", "1 while the loop makes no progress at all.", float(loop.stuck))
+    for each in *Mode, DOWN:
+        yield Reading("loop_state", "1 for what the loop is doing.", float(each == state), {"state": str(each)})
+    yield from knob_readings(tuning.settings, tuning.estimate)
+    yield from setting_readings("knob_original", "The operator's setting.", tuning.original)
+    if benefit := loop.pilot.proof.benefit:
+        help = "The tuned loss over the original setting's, with the ends of its interval. Under 1 is better."
+        for bound, value in ("mid", benefit.ratio), ("low", benefit.low), ("high", benefit.high):
+            yield Reading("benefit_ratio", help, value, {"bound": bound, "source": benefit.source})
     for action, count in list(loop.decisions.items()):
         yield Reading("decisions_total", "Decisions taken.", count, {"action": action})
     for source, count in ("adapter", loop.errors), ("save", loop.saver.errors):
         yield Reading("errors_total", "Errors that the loop survived.", count, {"source": source})
     yield from loop.pilot.meter.readings()
-    yield from loop.tuning.readings()
+    yield from tuning.readings()

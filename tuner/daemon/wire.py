@@ -22,9 +22,9 @@ class Connection:
         self._reader, self._writer = reader, writer
 
     @classmethod
-    async def to(cls, path: Path) -> "Connection":
+    async def to(cls, path: Path, longest: int = LONGEST_MESSAGE) -> "Connection":
         with reachable(path) as address:
-            return cls(*await asyncio.open_unix_connection(address, limit=LONGEST_MESSAGE))
+            return cls(*await asyncio.open_unix_connection(address, limit=longest))
 
     @property
     def peer_pid(self) -> int:
@@ -38,6 +38,10 @@ class Connection:
     def send(self, **message: Any) -> None:
         if not self._writer.is_closing():
             self._writer.write(json.dumps(message).encode() + b"\n")
+
+    async def flush(self) -> None:
+        self._writer.transport.set_write_buffer_limits(0)
+        await self._writer.drain()
 
     async def receive(self) -> Message | None:
         """None once the peer has gone, or has sent anything but a message."""

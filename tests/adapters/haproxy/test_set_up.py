@@ -48,7 +48,7 @@ def test_a_stats_socket_on_tcp(site):
 def test_a_drain_between_a_read_and_a_write_is_kept(site):
     async def main():
         runtime = Runtime(str(site.start().socket), "api")
-        ledger = Ledger("api", runtime)
+        ledger = Ledger(runtime, print)
         ledger.reconcile(await runtime.read())
         site.ask("set weight api/fast 0;disable server api/middling;del server api/middling")
         await ledger.write({"fast": 200, "middling": 100, "slow": 50})
@@ -60,7 +60,7 @@ def test_a_drain_between_a_read_and_a_write_is_kept(site):
 def test_a_reload_between_a_read_and_a_write_is_not_taken_for_an_operator(site):
     async def main():
         runtime = Runtime(str(site.start().socket), "api")
-        ledger = Ledger("api", runtime)
+        ledger = Ledger(runtime, print)
         ledger.reconcile(await runtime.read())
         site.reload(options={"fast": "weight 7"})
         await ledger.write({"fast": 200})
@@ -77,7 +77,7 @@ def test_a_reload_between_a_read_and_a_write_is_not_taken_for_an_operator(site):
 def test_a_new_config_that_happens_to_have_the_tuned_weight_is_the_new_original(site):
     async def main():
         runtime = Runtime(str(site.start().socket), "api")
-        ledger = Ledger("api", runtime)
+        ledger = Ledger(runtime, print)
         ledger.reconcile(await runtime.read())
         await ledger.write({"fast": 7})
         site.reload(options={"fast": "weight 7"})

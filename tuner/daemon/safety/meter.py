@@ -47,7 +47,6 @@ class Meter:
     async def measure(self, aim: Aim, guard: Guard, may_cut: bool = False) -> Outcome:
         tuning, clock = self._tuning, self._tuning.pace.now
         await tuning.aim(aim)
-        self._on_poll()
         window, needs, self._last_ignored = Tally(), tuning.window, ""
         began = last_sample = clock()
         while True:

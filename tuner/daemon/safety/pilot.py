@@ -37,8 +37,12 @@ class Pilot:
         return Mode.OBSERVING if self._tuning.observing else self._mode
 
     @property
+    def has_order(self) -> bool:
+        return bool(self._order)
+
+    @property
     def busy(self) -> bool:
-        return bool(self._order) or self.meter.interrupted
+        return self.has_order or self.meter.interrupted
 
     @property
     def may_write(self) -> bool:

@@ -1,0 +1,53 @@
+"""Finding the daemon, and asking it one thing."""
+
+import asyncio
+from pathlib import Path
+from typing import Any
+
+from trimtab.daemon import config_file
+from trimtab.daemon.wire import PROTOCOL, Connection, Message
+from trimtab.text import InputError
+
+USUAL_CONFIGS = Path("trimtab.toml"), Path("/etc/trimtab/trimtab.toml")
+ANSWER_SECONDS = 40.0
+LONGEST_ANSWER = 256 << 20
+
+
+class Unreachable(Exception):
+    pass
+
+
+def control_socket(config_path: Path | None) -> Path:
+    config_path = config_path or next((path for path in USUAL_CONFIGS if path.exists()), None)
+    if config_path is None:
+        raise InputError(f"give the daemon's config; there is no {' and no '.join(map(str, USUAL_CONFIGS))}")
+    table = config_file.read_table(config_path)
+    for key in "state_dir", "control_socket":
+        if not isinstance(path := table.get(key, ""), str) or "\0" in path:
+            raise InputError(f"{config_path}: {key}: must be a path in quotes")
+    return config_file.control_socket_path(config_path, table.get("state_dir"), table.get("control_socket"))
+
+
+def ask(socket: Path, command: str, **arguments: Any) -> Message:
+    try:
+        answer = asyncio.run(asyncio.wait_for(_ask(socket, command, arguments), ANSWER_SECONDS))
+    except TimeoutError:
+        raise Unreachable(f"the daemon at {socket} gave no answer in {ANSWER_SECONDS:g} s") from None
+    except PermissionError:
+        raise Unreachable(f"this user may not open {socket}; run as the daemon's user, or set control_group") from None
+    except OSError as error:
+        raise Unreachable(f"no daemon answers at {socket} ({error.strerror}); is `trimtab run` running?") from None
+    if answer is None:
+        raise Unreachable("the daemon stopped before it answered")
+    if "error" in answer:
+        raise InputError(answer["error"])
+    return answer
+
+
+async def _ask(socket: Path, command: str, arguments: Message) -> Message | None:
+    connection = await Connection.to(socket, LONGEST_ANSWER)
+    try:
+        connection.send(protocol=PROTOCOL, command=command, **arguments)
+        return await connection.receive()
+    finally:
+        connection.close()
