@@ -1,0 +1,97 @@
+"""Any knob of any system: steps apply a setting, and sources measure it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from trimtab.adapters.command.config import CommandConfig
+from trimtab.adapters.command.meter import Meter
+from trimtab.adapters.command.reader import Reader, settings_in
+from trimtab.adapters.command.sources import source
+from trimtab.adapters.command.steps import Steps
+from trimtab.adapters.command.weights import Weigher
+from trimtab.adapters.knob_config import knobs_of
+from trimtab.daemon.adapter import Reversible
+from trimtab.daemon.config_models import Window
+from trimtab.daemon.samples import Sample
+from trimtab.knobs import Knob, Shares
+from trimtab.spsa.space import Values
+from trimtab.spsa.tuner import Trial
+
+READ_BACK_TOLERANCE = 1e-3  # a system may round what it is given
+
+
+class CommandAdapter(Reversible):
+    Config = CommandConfig
+
+    def __init__(self, config: CommandConfig) -> None:
+        super().__init__(config)
+        self._knobs, self._steps = knobs_of(config.knobs), Steps(config.apply)
+        self._meter = Meter(config, source(config.loss), config.loss.maximize)
+        self._reader = Reader(config.read, self._knobs) if config.read else None
+        self._weighers = {
+            name: Weigher(knob, config.weights.total, config.weights.least)
+            for name, knob in self._knobs.items()
+            if isinstance(knob, Shares)
+        }
+        self._sent: tuple[Values, ...] = ()
+
+    @property
+    def default_window(self) -> Window:
+        return self._meter.window
+
+    def knobs(self) -> Mapping[str, Knob]:
+        return self._knobs
+
+    async def close(self) -> None:
+        await self._meter.stop()
+        await self._steps.close()
+
+    async def read(self) -> Values:
+        digests, numbers = await self._steps.read()
+        return digests | settings_in(numbers, self._knobs) | (await self._reader.read() if self._reader else {})
+
+    def overridden(self, expected: Values, found: Values) -> str | None:
+        if edited := self._steps.edited(expected, found):
+            return edited
+        for name in self._knobs.keys() & expected.keys() & found.keys():
+            # A system that takes a moment to change shows trimtab's own setting only in the later reading.
+            if found[name] != expected[name] and not any(_near(found[name], sent.get(name)) for sent in self._sent):
+                return f"someone has set {name} to {found[name]}"
+        return None
+
+    async def remember(self, original: Values) -> None:
+        await self._steps.remember(original)
+
+    async def apply(self, trial: Trial) -> None:
+        await self._meter.stop()
+        weights = {name: weigher.probe(trial.values[name]) for name, weigher in self._weighers.items()}
+        self._sent = trial.values, weights
+        await self._steps.apply(trial.values, weights)
+        self._meter.start(trial)
+
+    async def restore(self, original: Values, trial: Trial) -> None:
+        await self._meter.stop()
+        setting = trial.values | settings_in(original, self._knobs)  # as it was, even if that is out of bounds
+        weights = {
+            name: setting[name] if _are_weights(original.get(name)) else weigher.nearest(setting[name])
+            for name, weigher in self._weighers.items()
+        }
+        self._sent = setting, weights
+        await self._steps.restore(setting, weights)
+        self._meter.start(trial)
+
+    async def collect(self, trial: Trial) -> list[Sample]:
+        return await self._meter.collect(trial)
+
+
+def _are_weights(split: object) -> bool:
+    return isinstance(split, dict) and all(isinstance(each, int) for each in split.values())
+
+
+def _near(found: Any, sent: Any) -> bool:
+    if isinstance(found, dict):
+        return isinstance(sent, dict) and all(_near(each, sent.get(part)) for part, each in found.items())
+    if isinstance(sent, int):
+        return bool(found == sent)
+    return sent is not None and math.isclose(found, sent, rel_tol=READ_BACK_TOLERANCE)

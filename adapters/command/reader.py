@@ -1,0 +1,55 @@
+"""Finding out what the knobs are set to."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from trimtab.adapters.command.answers import decoded
+from trimtab.adapters.command.config import ReadConfig
+from trimtab.adapters.command.program import Program
+from trimtab.adapters.command.web import Client
+from trimtab.knobs import Knob, Shares
+from trimtab.spsa.space import Values
+from trimtab.text import InputError
+
+
+class Reader:
+    """The present setting, from a command or a URL. Only the knobs are taken, since the rest may be secret."""
+
+    def __init__(self, config: ReadConfig, knobs: Mapping[str, Knob]) -> None:
+        self._config, self._knobs = config, knobs
+        self._program, self._client = Program(config.folder, config.timeout_seconds), Client(config)
+
+    async def read(self) -> Values:
+        command, url = self._config.command, self._config.url or ""
+        data = await (self._program.run(command) if command else self._client.fetch("GET", url))
+        try:
+            answer = json.loads(decoded(data))
+        except (ValueError, RecursionError):
+            answer = {}
+        if not isinstance(answer, dict):
+            answer = dict.fromkeys(self._knobs, answer) if len(self._knobs) == 1 else {}
+        found = settings_in(answer, self._knobs)
+        if missing := [name for name in self._knobs if name not in found]:
+            example = json.dumps({missing[0]: self._knobs[missing[0]].start})
+            raise InputError(f"read: the answer has no setting for {missing[0]}; it must be JSON such as {example}")
+        return found
+
+
+def settings_in(values: Values, knobs: Mapping[str, Knob]) -> Values:
+    """Those of the values that give a knob's whole setting."""
+    found = {}
+    for name, knob in knobs.items():
+        value = values.get(name)
+        if not isinstance(knob, Shares):
+            if _is_number(value):
+                found[name] = value
+        elif isinstance(value, dict):
+            parts: Values = {part: value.get(part) for part in knob.names}
+            if all(_is_number(each) and each >= 0 for each in parts.values()) and any(parts.values()):
+                found[name] = parts
+    return found
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300

@@ -1,0 +1,120 @@
+"""The steps that put a setting into effect: commands, files and HTTP calls, in order."""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+from trimtab.adapters.command.answers import decoded
+from trimtab.adapters.command.config import StepConfig
+from trimtab.adapters.command.files import ManagedFile, digest
+from trimtab.adapters.command.program import Program
+from trimtab.adapters.command.web import Client
+from trimtab.adapters.command.worker import Worker
+from trimtab.spsa.space import Values
+from trimtab.text import InputError
+
+
+class CallStep:
+    def __init__(self, config: StepConfig) -> None:
+        self._config, self._templates = config, config.templates()
+        self._program, self._client = Program(config.folder, config.timeout_seconds), Client(config)
+
+    async def run(self, setting: Values, weights: Values) -> None:
+        texts = [template.filled(setting, weights) for template in self._templates]
+        if self._config.command:
+            await self._program.run(texts)
+        elif self._config.body is None:
+            await self._client.fetch(self._config.method, texts[0])
+        else:
+            url, body = texts
+            await self._client.fetch(self._config.method, url, body, _content_type(body))
+
+
+def _content_type(body: str) -> str:
+    if body.lstrip().startswith(("{", "[")):
+        return "application/json"
+    return "application/x-www-form-urlencoded" if re.fullmatch(r"[^\s=]+=\S*", body) else "text/plain; charset=utf-8"
+
+
+class FileStep:
+    def __init__(self, config: StepConfig) -> None:
+        self.file, (self.template,) = ManagedFile(config.file or ""), config.templates()
+        self.key = f"file:{config.file}"  # no knob's name has a colon
+
+
+class Steps:
+    def __init__(self, configs: Sequence[StepConfig]) -> None:
+        self._steps = [FileStep(config) if config.file else CallStep(config) for config in configs]
+        self._files = [step for step in self._steps if isinstance(step, FileStep)]
+        self._disk = Worker()
+
+    async def read(self) -> tuple[Values, Values]:
+        """Each file's digest, and the numbers that the files hold."""
+
+        def read() -> tuple[Values, Values]:
+            digests, numbers = {}, dict[str, object]()
+            for step in self._files:
+                digests[step.key] = digest(data := step.file.read())
+                for knob, value in step.template.found_in(decoded(data or b"")).items():
+                    parts = numbers.get(knob)
+                    numbers[knob] = parts | value if isinstance(parts, dict) else value
+            return digests, numbers
+
+        return await self._disk.run(read)
+
+    def edited(self, expected: Values, found: Values) -> str | None:
+        for step in self._files:
+            if step.key in expected and found.get(step.key) not in (expected[step.key], step.file.written):
+                return f"someone has changed {step.file.path}"
+        return None
+
+    async def remember(self, original: Values) -> None:
+        for step in self._files:
+            await self._disk.run(partial(step.file.keep_original, original.get(step.key)))
+
+    async def apply(self, setting: Values, weights: Values) -> None:
+        """If a step fails or is cut off, the files go back to what they held, since the server may reject them."""
+        replaced: list[tuple[ManagedFile, bytes | None]] = []
+
+        def write(step: FileStep) -> None:
+            step.file.original()  # never overwrite what could not be put back
+            replaced.append((step.file, step.file.read()))
+            step.file.write(step.template.filled(setting, weights).encode())
+
+        def undo() -> None:
+            for file, before in replaced:
+                with suppress(InputError):
+                    if digest(file.read()) == file.written:  # or else someone has edited it since
+                        file.write(before)
+
+        try:
+            await self._run(write, setting, weights)
+        except BaseException:
+            await self._disk.run(undo)
+            raise
+
+    async def restore(self, setting: Values, weights: Values) -> None:
+        """The files go back even if a call fails, so that a server that is down starts with its original."""
+
+        def put_back(step: FileStep) -> None:
+            step.file.write(step.file.original())
+
+        try:
+            await self._run(put_back, setting, weights)
+        except BaseException:
+            for each in self._files:
+                with suppress(InputError):
+                    await self._disk.run(partial(put_back, each))
+            raise
+
+    async def close(self) -> None:
+        for step in self._files:
+            await self._disk.run(step.file.tidy)
+
+    async def _run(self, write: Callable[[FileStep], None], setting: Values, weights: Values) -> None:
+        for step in self._steps:
+            if isinstance(step, FileStep):
+                await self._disk.run(partial(write, step))
+            else:
+                await step.run(setting, weights)

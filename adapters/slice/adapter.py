@@ -1,0 +1,94 @@
+"""The kernel's own time quantum, for a running group of processes."""
+
+import time
+from collections.abc import Mapping
+
+from trimtab.adapters.command.meter import Meter
+from trimtab.adapters.command.sources import source
+from trimtab.adapters.command.worker import Worker
+from trimtab.adapters.slice import kernel
+from trimtab.adapters.slice.config import SliceConfig
+from trimtab.adapters.slice.group import Group, Thread
+from trimtab.adapters.slice.slices import Slices
+from trimtab.adapters.slice.slowdown import SAMPLE_SECONDS, Slowdown, Usage, usage_of
+from trimtab.daemon.adapter import Reversible
+from trimtab.daemon.config_models import Window
+from trimtab.daemon.samples import Sample
+from trimtab.knobs import Knob
+from trimtab.spsa.space import Values
+from trimtab.spsa.tuner import Trial
+
+USUAL_DEFAULT_SECONDS = 0.003  # until the kernel has been asked
+LEAST_SECONDS_BETWEEN_SWEEPS = 2.0
+SHARE_OF_A_CORE_FOR_SWEEPS = 0.002
+
+
+class SliceAdapter(Reversible):
+    Config = SliceConfig
+
+    def __init__(self, config: SliceConfig) -> None:
+        super().__init__(config)
+        self._group, self._worker = Group(config), Worker()
+        self._slices = Slices(self._group)
+        if config.loss:
+            self._meter = Meter(config, source(config.loss), config.loss.maximize)
+        else:
+            longest = config.window.seconds if config.window and config.window.seconds else SAMPLE_SECONDS
+            self._meter = Meter(config, Slowdown(self._usage, config.switch_cost, longest))
+        self._applied_id: int | None = None
+        self._next_sweep = 0.0
+
+    @property
+    def default_window(self) -> Window:
+        return Window(seconds=max(self._meter.window.seconds, super().default_window.seconds))
+
+    def knobs(self) -> Mapping[str, Knob]:
+        return {"slice": self.config.slice.knob(self._slices.default / 1e9 or USUAL_DEFAULT_SECONDS)}
+
+    async def open(self) -> None:
+        self._slices.default = await self._worker.run(kernel.default_slice)
+
+    async def close(self) -> None:
+        await self._meter.stop()
+
+    async def read(self) -> Values:
+        custom, changed = await self._worker.run(self._slices.survey)
+        root = list(self._group.root) if self.config.pid and self._group.root else None
+        return {"custom": custom, "changed": {str(id): now for id, now in changed.items()}, "root": root}
+
+    def overridden(self, expected: Values, found: Values) -> str | None:
+        for id, nanoseconds in found["changed"].items():
+            if expected["changed"].get(id) != nanoseconds:
+                return f"someone has set the slice of thread {id} to {nanoseconds / 1e9:g} s"
+        return None
+
+    async def remember(self, original: Values) -> None:
+        self._slices.custom = list(original["custom"])
+        if original["root"] and original["root"][0] == self.config.pid:
+            self._group.root = Thread(*original["root"])  # the id may have been reused while trimtab was away
+
+    async def apply(self, trial: Trial) -> None:
+        await self._meter.stop()
+        await self._worker.run(lambda: self._slices.give(round(trial.values["slice"] * 1e9)))
+        self._applied_id, self._next_sweep = trial.id, time.monotonic() + LEAST_SECONDS_BETWEEN_SWEEPS
+        self._meter.start(trial)
+
+    async def restore(self, original: Values, trial: Trial) -> None:
+        await self._meter.stop()
+        await self._worker.run(self._slices.restore)
+        self._applied_id = None
+        self._meter.start(trial)
+
+    async def collect(self, trial: Trial) -> list[Sample]:
+        if trial.id == self._applied_id and time.monotonic() >= self._next_sweep:
+            await self._worker.run(self._sweep)
+        return await self._meter.collect(trial)
+
+    def _sweep(self) -> None:
+        began = time.thread_time()
+        self._slices.follow()
+        pause = (time.thread_time() - began) / SHARE_OF_A_CORE_FOR_SWEEPS
+        self._next_sweep = time.monotonic() + max(pause, LEAST_SECONDS_BETWEEN_SWEEPS)
+
+    async def _usage(self) -> dict[Thread, Usage]:
+        return await self._worker.run(lambda: usage_of(self._group.threads()))

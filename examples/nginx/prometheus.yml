@@ -1,0 +1,7 @@
+global:
+  scrape_interval: 2s
+
+scrape_configs:
+  - job_name: nginx
+    static_configs:
+      - targets: ["127.0.0.1:9479"]

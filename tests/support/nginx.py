@@ -1,0 +1,83 @@
+"""examples/nginx as it is shipped, on free ports and at a faster pace, in front of two web servers."""
+
+import re
+import socket
+import sys
+
+from support import ROOT, eventually
+from support.prometheus import Prometheus
+from support.servers import Server, free_port, installed
+from support.web import Backends
+
+EXAMPLE = ROOT / "examples/nginx"
+
+
+class Nginx(Server):
+    def command(self):
+        return [installed("nginx"), "-p", self.folder, "-c", "nginx.conf", "-g", "daemon off;"]
+
+    def start(self):
+        super().start()
+        eventually((self.folder / "nginx.pid").exists)
+        return self
+
+    def stop(self):
+        (self.folder / "nginx.pid").unlink(missing_ok=True)  # or a reload could signal whatever gets that id next
+        super().stop()
+
+
+class Exporter(Server):
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.log_port = free_port(socket.SOCK_DGRAM)
+
+    def command(self):
+        return [sys.executable, "exporter.py", str(self.log_port), str(self.port)]
+
+
+class NginxSite(Backends):
+    """`seconds` gives the service times of servers `a` and `b`."""
+
+    def __init__(self, folder, seconds, range_ms=1000, scrape_ms=100, settle_seconds=0.3):
+        binary = installed("nginx")
+        self.nginx, self.exporter, self.prometheus = Nginx(folder), Exporter(folder), Prometheus(folder)
+        super().__init__(seconds, self.nginx.port)
+        changes = {
+            ":8080": f":{self.port}",
+            ":8081": f":{self.servers['a'].port}",
+            ":8082": f":{self.servers['b'].port}",
+            ":5141": f":{self.exporter.log_port}",
+            ":9479": f":{self.exporter.port}",
+            ":9090": f":{self.prometheus.port}",
+            '["nginx"': f'["{binary}"',
+            "[20s]": f"[{range_ms}ms]",
+            "scrape_interval: 2s": f"scrape_interval: {scrape_ms}ms",
+            "interval_seconds = 2": f"interval_seconds = {scrape_ms / 1000}",
+            "settle_seconds = 5": f"settle_seconds = {settle_seconds}",
+        }
+        shipped = re.compile("|".join(map(re.escape, changes)))
+        for path in filter(lambda path: path.is_file(), EXAMPLE.iterdir()):
+            (folder / path.name).write_text(shipped.sub(lambda match: changes[match[0]], path.read_text()))
+        self.prometheus.config, self.upstream = folder / "prometheus.yml", folder / "upstream.conf"
+        self.loop = (folder / "trimtab.toml").read_text()
+
+    def start(self, measured=True):
+        self.nginx.start()
+        if measured:
+            self.exporter.start()
+            self.prometheus.start()
+            eventually(lambda: self.prometheus.query("nginx_requests_total"))
+        return self
+
+    def weights(self):
+        return [int(weight) for weight in re.findall(r"weight=(\d+)", self.upstream.read_text())]
+
+    def set_weights(self, *weights):
+        """As an operator would. It takes a start or a reload to have any effect."""
+        each = iter(weights)
+        self.upstream.write_text(re.sub(r"weight=\d+", lambda _: f"weight={next(each)}", self.upstream.read_text()))
+
+    def close(self):
+        for server in self.nginx, self.exporter, self.prometheus:
+            server.stop()
+        super().close()
