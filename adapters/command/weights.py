@@ -11,18 +11,21 @@ FURTHEST_NUDGE = 2  # in units of weight, from the exact share
 class Weigher:
     def __init__(self, knob: Shares, total: int, least: int) -> None:
         self._names, self._total, self._least = knob.names, total, least
-        self._lowest = np.maximum(np.floor(self._scaled(knob.floor) + ROUNDING), least)
+        self._floors = self._scaled(knob.floor) + ROUNDING
+        self._lowest = np.maximum(np.floor(self._floors), least)
         self._highest = np.ceil(self._scaled(knob.cap) - ROUNDING)
         self._given: dict[tuple[float, ...], Vector] = {}  # newest last
 
     def nearest(self, shares: dict[str, float]) -> dict[str, int]:
-        return self._named(self._rounded(self._scaled(shares) / sum(shares.values())))
+        return self._named(self._rounded(self._scaled(shares) / sum(shares.values()), self._least))
 
     def probe(self, shares: dict[str, float]) -> dict[str, int]:
         """As `nearest`, but at least a step from the probe before. Shares that come again get the same weights."""
         exact = self._scaled(shares)
         if (weights := self._given.pop(tuple(exact), None)) is None:
-            weights = self._rounded(exact)
+            # A share that is off its floor stays a step off it, since the next probe may be at the floor.
+            raised = np.minimum(self._lowest + (exact > self._floors), np.maximum(self._highest, self._least))
+            weights = self._rounded(exact, raised if raised.sum() <= self._total else self._least)
             if self._given:
                 exact_before, before = next(reversed(self._given.items()))
                 if (weights - before) @ (change := exact - exact_before) <= 0:
@@ -32,12 +35,12 @@ class Weigher:
             del self._given[next(iter(self._given))]
         return self._named(weights)
 
-    def _rounded(self, exact: Vector) -> Vector:
-        weights: Vector = np.maximum(np.floor(exact), self._least)
+    def _rounded(self, exact: Vector, least: Vector | int) -> Vector:
+        weights: Vector = np.maximum(np.floor(exact), least)
         while (short := self._total - weights.sum()) > 0:
             weights[np.argmax(exact - weights)] += 1
         for _ in range(int(-short)):
-            weights[np.argmax(np.where(weights > self._least, weights - exact, -np.inf))] -= 1
+            weights[np.argmax(np.where(weights > least, weights - exact, -np.inf))] -= 1
         return weights
 
     def _nudged(self, before: Vector, change: Vector, exact: Vector, otherwise: Vector) -> Vector:
