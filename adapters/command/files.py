@@ -2,14 +2,17 @@
 
 import errno
 import hashlib
+import logging
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from trimtab.text import InputError
+
+log = logging.getLogger("trimtab")
 
 MOST_BYTES = 1 << 20
 ABSENT = "absent"
@@ -57,11 +60,20 @@ class ManagedFile:
                         outdated.unlink(missing_ok=True)
                     return
 
+    def set_aside_if_foreign(self, is_trimtabs: Callable[[bytes], bool]) -> None:
+        """After a crash the daemon takes whatever it finds for its own probe, though someone may have edited it."""
+        data = self.read()
+        if self.written is None and data and digest(data) != self._original_digest and not is_trimtabs(data):
+            aside = self.path.with_name(f".{self.path.name}.edited-{digest(data)[:8]}")
+            with self._explained("keep a copy of"):
+                _replace(aside, data, like=None)
+            log.warning("%s was edited while trimtab was down; that text is kept as %s", self.path, aside.name)
+
     def original(self) -> bytes | None:
         if digest(self._original) != self._original_digest:
             raise InputError(
                 f"the copy of the original {self.path} is gone, so the file is left alone; "
-                "make it as it should be, and run `trimtab reset`"
+                "put the original back in it, or stop trimtab and delete this loop's state file"
             )
         return self._original
 

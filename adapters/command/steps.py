@@ -72,6 +72,7 @@ class Steps:
     async def remember(self, original: Values) -> None:
         for step in self._files:
             await self._disk.run(partial(step.file.keep_original, original.get(step.key)))
+            await self._disk.run(partial(step.file.set_aside_if_foreign, step.template.could_give))
 
     async def apply(self, setting: Values, weights: Values) -> None:
         """If a step fails or is cut off, the files go back to what they held, since the server may reject them."""

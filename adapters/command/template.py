@@ -59,6 +59,10 @@ class Template:
 
         return "".join(piece if isinstance(piece, str) else text(piece) for piece in self._pieces)
 
+    def could_give(self, data: bytes) -> bool:
+        pattern = "".join(re.escape(piece) if isinstance(piece, str) else f"(?>{NUMBER})" for piece in self._pieces)
+        return bool(re.fullmatch(pattern.encode(), data))
+
     def found_in(self, text: str) -> Values:
         """The numbers that stand where its placeholders do. Lines that it lacks, spacing and comments do not matter."""
         lines = [" ".join(line.split()) for line in text.splitlines()]

@@ -36,7 +36,7 @@ class SliceAdapter(Reversible):
             longest = config.window.seconds if config.window and config.window.seconds else SAMPLE_SECONDS
             self._meter = Meter(config, Slowdown(self._usage, config.switch_cost, longest))
         self._applied_id: int | None = None
-        self._next_sweep = 0.0
+        self._next_sweep, self._yielding = 0.0, False
 
     @property
     def default_window(self) -> Window:
@@ -50,25 +50,28 @@ class SliceAdapter(Reversible):
 
     async def close(self) -> None:
         await self._meter.stop()
+        await self._withdraw_if_yielding()
 
     async def read(self) -> Values:
         custom, changed = await self._worker.run(self._slices.survey)
-        root = list(self._group.root) if self.config.pid and self._group.root else None
-        return {"custom": custom, "changed": {str(id): now for id, now in changed.items()}, "root": root}
+        root = {f"started:{self.config.pid}": self._group.root.started} if self.config.pid and self._group.root else {}
+        return {"custom": custom, "changed": {str(id): now for id, now in changed.items()}} | root
 
     def overridden(self, expected: Values, found: Values) -> str | None:
         for id, nanoseconds in found["changed"].items():
             if expected["changed"].get(id) != nanoseconds:
+                self._yielding = True
                 return f"someone has set the slice of thread {id} to {nanoseconds / 1e9:g} s"
         return None
 
     async def remember(self, original: Values) -> None:
         self._slices.custom = list(original["custom"])
-        if original["root"] and original["root"][0] == self.config.pid:
-            self._group.root = Thread(*original["root"])  # the id may have been reused while trimtab was away
+        if (started := original.get(f"started:{self.config.pid}")) is not None:
+            self._group.root = Thread(self.config.pid, started)  # the id may have been reused while trimtab was away
 
     async def apply(self, trial: Trial) -> None:
         await self._meter.stop()
+        self._yielding = False
         await self._worker.run(lambda: self._slices.give(round(trial.values["slice"] * 1e9)))
         self._applied_id, self._next_sweep = trial.id, time.monotonic() + LEAST_SECONDS_BETWEEN_SWEEPS
         self._meter.start(trial)
@@ -80,9 +83,16 @@ class SliceAdapter(Reversible):
         self._meter.start(trial)
 
     async def collect(self, trial: Trial) -> list[Sample]:
+        await self._withdraw_if_yielding()
         if trial.id == self._applied_id and time.monotonic() >= self._next_sweep:
             await self._worker.run(self._sweep)
         return await self._meter.collect(trial)
+
+    async def _withdraw_if_yielding(self) -> None:
+        """Someone has taken over one thread. The others must not be left on a probe."""
+        if self._yielding:
+            self._yielding = False
+            await self._worker.run(self._slices.restore)
 
     def _sweep(self) -> None:
         began = time.thread_time()

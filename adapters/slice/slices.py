@@ -32,23 +32,21 @@ class Slices:
 
     def survey(self) -> tuple[list[int], dict[int, int]]:
         """The custom slices, with any new ones last; and by thread, any slice that is not as trimtab left it."""
-        present = dict(_slices_of(self._group.threads()))
+        present = dict(_slices_of(self._members()))
         foreign = {each for each in present.values() if _mark_of(each) is None} - {self.default, *self.custom}
         changed = {thread.id: now for thread, now in present.items() if self._left_with.get(thread, now) != now}
         return [*self.custom, *sorted(foreign)][:MOST_CUSTOM_SLICES], changed
 
     def give(self, nanoseconds: int) -> None:
-        present = dict(_slices_of(self._group.threads()))
+        present = dict(_slices_of(self._members()))
         if not present:
             raise InputError("the group has no thread whose slice can be set: it is empty, or all are real-time")
         self._wanted = min(nanoseconds // 1000 * 1000, kernel.LONGEST - 1000)
-        self._release_leavers(present)
         self._mark(present)
 
     def follow(self) -> None:
-        """Give the slice to threads that have joined since, and take it from those that have left."""
-        threads = self._group.threads()
-        self._release_leavers(threads)
+        """Give the slice to threads that have joined since."""
+        threads = self._members()
         self._mark(dict(_slices_of(thread for thread in threads if thread not in self._left_with)))
 
     def restore(self) -> None:
@@ -61,10 +59,16 @@ class Slices:
                 break
         self._left_with = dict(_slices_of(filter(Thread.exists, threads)))
 
-    def _release_leavers(self, members: Iterable[Thread]) -> None:
-        self._unmark(leavers := self._left_with.keys() - set(members))
-        for thread in leavers:
-            del self._left_with[thread]
+    def _members(self) -> list[Thread]:
+        """Threads that have left get their own slice back, and so do all if the group is gone."""
+        members: list[Thread] = []
+        try:
+            members = self._group.threads()
+        finally:
+            self._unmark(leavers := self._left_with.keys() - set(members))
+            for thread in leavers:
+                del self._left_with[thread]
+        return members
 
     def _mark(self, present: dict[Thread, int]) -> None:
         if self._wanted is None:

@@ -113,6 +113,15 @@ def test_without_its_copy_a_file_is_left_alone(drive, loop, conf, tmp_path):
     assert conf.read_text() == "3"
 
 
+@pytest.mark.parametrize(("text", "kept"), [("3", []), ("3 # mine", ["3 # mine"])])
+def test_an_edit_made_after_a_crash_is_not_lost(drive, loop, conf, tmp_path, text, kept):
+    (crashed := drive(loop())).apply(x=3)
+    conf.write_text(text)
+    drive(loop(), crashed.original).restore()
+    assert conf.read_bytes() == ORIGINAL
+    assert [path.read_text() for path in tmp_path.glob(".x.conf.edited-*")] == kept
+
+
 def test_a_rejected_file_is_taken_back_but_the_original_never_is(drive, loop, conf, tmp_path):
     driver = drive(loop(apply=f"[{CHECK}, {FILE}, {CHECK.replace('reject', 'reject-file')}]"))
     driver.apply(x=3)

@@ -90,13 +90,13 @@ def test_an_operators_slice_is_noticed_and_kept(drive, family, nanoseconds):
     driver.apply(slice=0.02)
     kernel.set_slice(thread, nanoseconds)
     assert f"someone has set the slice of thread {thread}" in driver.overridden()
-    driver.restore()
+    driver.collect()
     assert (family.slice(thread), family.slice(family.pid)) == (nanoseconds or family.default, family.default)
 
 
 def test_a_reused_id_is_not_adopted(drive, family):
     original = drive(family.loop()).original
-    original["root"][1] -= 1  # as if an earlier process had had this id
+    original[f"started:{family.pid}"] -= 1  # as if an earlier process had had this id
     with pytest.raises(InputError, match="has ended"):
         drive(family.loop(), original).apply(slice=0.02)
     assert family.slice(family.pid) == family.default
