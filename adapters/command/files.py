@@ -48,7 +48,8 @@ class ManagedFile:
 
     def keep_original(self, wanted: str | None) -> None:
         """Hold on to the contents that have this digest, on disk too, if they can still be found."""
-        self._original_digest = wanted
+        if wanted != self._original_digest:
+            self._original_digest, self.written = wanted, None
         with self._explained("keep a copy of"):
             copies = self._copies()
             for data in self._original, self.read(), *map(_contents, copies):

@@ -65,7 +65,8 @@ class Steps:
 
     def edited(self, expected: Values, found: Values) -> str | None:
         for step in self._files:
-            if step.key in expected and found.get(step.key) not in (expected[step.key], step.file.written):
+            # `expected` would hide an edit made during the reload, so what was written comes first.
+            if (left := step.file.written or expected.get(step.key)) and found.get(step.key) != left:
                 return f"someone has changed {step.file.path}"
         return None
 

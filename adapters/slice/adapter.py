@@ -58,10 +58,10 @@ class SliceAdapter(Reversible):
         return {"custom": custom, "changed": {str(id): now for id, now in changed.items()}} | root
 
     def overridden(self, expected: Values, found: Values) -> str | None:
+        """`expected` is no guide: it would hide a change that came just after trimtab's own."""
+        self._yielding = bool(found["changed"])
         for id, nanoseconds in found["changed"].items():
-            if expected["changed"].get(id) != nanoseconds:
-                self._yielding = True
-                return f"someone has set the slice of thread {id} to {nanoseconds / 1e9:g} s"
+            return f"someone has set the slice of thread {id} to {nanoseconds / 1e9:g} s"
         return None
 
     async def remember(self, original: Values) -> None:

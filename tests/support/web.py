@@ -10,11 +10,11 @@ LONGEST_LOAD_SECONDS = 200
 
 
 class WebServer:
-    """One worker. `fault` is a status to answer at once, or "hang"."""
+    """One worker, or with `queues` off, any number. `fault` is a status to answer at once, or "hang"."""
 
     def __init__(self, seconds):
         self.seconds, self.fault, self.requests = seconds, None, 0
-        self._free_at = 0.0
+        self.queues, self._free_at = True, 0.0
 
     async def start(self):
         self.listener = await asyncio.start_server(self._answer, "127.0.0.1", 0, backlog=1000)
@@ -27,7 +27,7 @@ class WebServer:
             while self.fault == "hang":
                 await asyncio.sleep(0.02)
             if not (status := self.fault):
-                self._free_at = max(self._free_at, time.monotonic()) + self.seconds
+                self._free_at = max(self._free_at if self.queues else 0, time.monotonic()) + self.seconds
                 await asyncio.sleep(self._free_at - time.monotonic())
             writer.write(b"HTTP/1.1 %d X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n" % (status or 200))
         writer.close()

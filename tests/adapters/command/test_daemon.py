@@ -29,7 +29,7 @@ def test_it_finds_the_best_value_while_another_loop_hangs_and_leaves_a_bound(dae
 
 def test_the_original_survives_kills_and_stays_out_of_the_state(daemon, loop, tmp_path):
     (conf := tmp_path / "x.conf").write_bytes(b"70\r\n" + SECRET)
-    daemon.configure(loop(loss='{ command = ["head", "-1", "x.conf"], interval_seconds = 0.01 }', **FAST))
+    daemon.configure(loop(loss='{ command = ["echo", "1"], interval_seconds = 0.01 }', **FAST))
     for _ in range(2):
         daemon.start()
         eventually(lambda: daemon.metric("samples_total") > 2 and SECRET not in conf.read_bytes())
@@ -67,7 +67,8 @@ def test_a_probe_that_raises_the_error_rate_is_cut(daemon, loop, tmp_path):
 
 @pytest.fixture
 def nginx(tmp_path):
-    site = NginxSite(tmp_path, {"a": 0.002, "b": 0.012}, range_ms=600, settle_seconds=0.2)
+    site = NginxSite(tmp_path, {"a": 0.002, "b": 0.3}, range_ms=600, settle_seconds=0.4)
+    site.servers["b"].queues = False  # a gap that a busy machine cannot hide, with no overload
     site.loop = site.loop.replace("least = 30", "least = 10")
     yield site
     site.close()
@@ -83,7 +84,7 @@ def test_the_nginx_example_holds_when_idle_tunes_under_load_and_outlives_a_resta
     eventually(lambda: daemon.metric("ignored_total", cause="idle") > 1)
     assert (nginx.upstream.read_bytes(), daemon.metric("samples_total")) == (original, 0)
 
-    nginx.load(80)
+    nginx.load(120)
     eventually(lambda: share_of_a(daemon) > 0.65, 150)
     before = [server.requests for server in nginx.servers.values()]
     eventually(lambda: nginx.servers["a"].requests > before[0] + 100)
@@ -104,7 +105,7 @@ def test_in_the_nginx_example_a_server_that_fails_fast_or_hangs_costs(drive, ngi
     nginx.servers["b"].fault = fault
     nginx.start().load(50)
     (driver := drive(nginx.loop)).apply(weights={"a": 0.1, "b": 0.9})
-    driver.until(lambda sample: isinstance(sample, float) and sample > 0.5)
+    driver.until(lambda sample: isinstance(sample, float) and sample > 1)
 
 
 def test_a_file_that_nginx_rejects_is_not_left_behind(daemon, nginx, tmp_path):

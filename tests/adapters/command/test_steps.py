@@ -142,6 +142,11 @@ def test_an_edit_is_noticed(drive, loop, conf, edit):
     assert driver.overridden() == f"someone has changed {conf}"
 
 
+def test_an_edit_during_the_reload_is_noticed(drive, loop, conf):
+    (driver := drive(loop(apply=f'[{FILE}, {{ command = ["sed", "-i", "s/3/4/", "x.conf"] }}]'))).apply(x=3)
+    assert driver.overridden() == f"someone has changed {conf}"
+
+
 def test_an_http_call_carries_the_setting_and_a_fresh_token(drive, loop, target, tmp_path):
     step = f"""url = "{target.url}/é/{{{{x}}}}?a=b", method = "PUT", body = '{{"x":{{{{x}}}}}}', token_file = "t" """
     driver = drive(loop(apply=f'[{{ {step}, headers = {{ X-Tenant = "one" }} }}]'))
