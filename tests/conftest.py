@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 from hypothesis import Phase, settings
 from support.daemon import Daemon
@@ -5,6 +7,9 @@ from support.haproxy import Site
 from support.jobs import HeldJob
 from support.plugins import environment_with_plugins
 from support.servers import installed
+
+# A background job of a shell ignores SIGINT, and every process that a test starts would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, phases=[Phase.generate]
@@ -40,3 +45,10 @@ def site(tmp_path):
     site = Site(tmp_path, {"fast": 0.002, "middling": 0.006, "slow": 0.016})
     yield site
     site.close()
+
+
+@pytest.fixture
+def dial(tmp_path):
+    """The file of a `dial` loop."""
+    (dial := tmp_path / "dial").write_text("80.0")
+    return dial

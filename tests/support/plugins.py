@@ -2,12 +2,18 @@
 
 import asyncio
 import os
+import time
 from pathlib import Path
 
 from trimtab import Range, Shares
-from trimtab.adapters import Adapter, LoopConfig
+from trimtab.adapters import Adapter, LoopConfig, Reversible
 
-ENTRY_POINTS = {"bowl": "support.plugins:Bowl", "broken": "support.absent:Adapter", "alien": "pathlib:Path"}
+ENTRY_POINTS = {
+    "bowl": "support.plugins:Bowl",
+    "dial": "support.plugins:Dial",
+    "broken": "support.absent:Adapter",
+    "alien": "pathlib:Path",
+}
 
 
 class BowlConfig(LoopConfig):
@@ -49,3 +55,30 @@ def environment_with_plugins(folder):
 
 def bowl_loop(name="bowl", extra=""):
     return f'\n[[loop]]\nname = "{name}"\nadapter = "bowl"\nwindow = {{ seconds = 0.001 }}\n{extra}\n'
+
+
+class Dial(Reversible):
+    """A number in a file, best at 30."""
+
+    class Config(LoopConfig):
+        file: str
+        high: float = 100.0
+
+    def knobs(self):
+        return {"x": Range(0, self.config.high)}
+
+    async def read(self):
+        return {"x": float(Path(self.config.file).read_text())}
+
+    async def apply(self, trial):
+        Path(f"{self.config.file}.new").write_text(repr(trial.values["x"]))
+        Path(f"{self.config.file}.new").replace(self.config.file)
+
+    async def collect(self, trial):
+        if Path(f"{self.config.file}.block").exists():
+            time.sleep(1000)
+        return [1 + (((await self.read())["x"] - 30) / 50) ** 2]
+
+
+def dial_loop(file, name="dial", extra=""):
+    return f'\n[[loop]]\nname = "{name}"\nadapter = "dial"\nfile = "{file}"\nwindow = {{ seconds = 0.01 }}\n{extra}\n'

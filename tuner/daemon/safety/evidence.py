@@ -64,8 +64,15 @@ class Evidence:
         # The delta method for a ratio of means.
         variance = max(self.dd - 2 * change * self.do + change * change * self.oo, 0.0) / self.weight
         margin = _student(count - 1) * math.sqrt(variance / (count - 1)) / (self.o / self.weight)
-        low = 1 + change - margin
-        return Benefit(1 + change, max(low, 0.0) if change >= -1 else low, 1 + change + margin, source, self.pairs)
+        ratio = 1 + change
+        if ratio <= 0:
+            return Benefit(ratio, ratio - margin, ratio + margin, source, self.pairs)
+        # A few huge losses at the original make both the ratio and its margin look small, so a gain must also stand
+        # as a plain difference.
+        spread = math.sqrt(max(self.dd / self.weight - (self.d / self.weight) ** 2, 0.0) / (count - 1))
+        plain_margin = _student(count - 1) * spread / (self.o / self.weight)
+        high = ratio + (margin if change + plain_margin < 0 else max(margin, plain_margin))
+        return Benefit(ratio, max(ratio - margin, 0.0), high, source, self.pairs)
 
 
 def _student(freedom: float) -> float:
