@@ -1,0 +1,106 @@
+"""The real daemon under systemd's protocol, and under faults of its own machine."""
+
+import asyncio
+import json
+import os
+import shutil
+import socket
+import subprocess
+import urllib.error
+from contextlib import ExitStack
+
+import psutil
+import pytest
+from support import TRIMTAB, eventually
+from support.daemon import fetch
+from support.plugins import Bowl, bowl_loop, dial_loop
+
+from trimtab.daemon import loop
+from trimtab.daemon.config import validated
+from trimtab.daemon.http import MOST_CLIENTS
+from trimtab.daemon.service import running
+
+
+@pytest.mark.parametrize("abstract", [False, True])
+def test_readiness_reloading_and_a_watchdog_that_starves_when_the_daemon_is_blocked(daemon, dial, abstract):
+    address = f"@trimtab-test-{os.getpid()}" if abstract else str(daemon.folder / "n")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address.replace("@", "\0", abstract))
+        systemd.settimeout(30)
+
+        def hears(line):
+            return any(line in systemd.recv(4096).decode().split("\n") for _ in range(500))
+
+        daemon.env |= {"NOTIFY_SOCKET": address, "WATCHDOG_USEC": "400000"}
+        daemon.start(dial_loop(dial))
+        assert systemd.recv(4096) == b"READY=1\nSTATUS=loops: 1 tuning"
+        assert all(hears("WATCHDOG=1") for _ in range(3))
+        daemon.process.send_signal(1)
+        assert (hears("RELOADING=1"), hears("READY=1")) == (True, True)
+        if abstract:
+            daemon.process.terminate()
+            assert hears("STOPPING=1")
+        else:
+            dial.with_suffix(".block").touch()
+            systemd.settimeout(1.5)
+            with pytest.raises(TimeoutError):
+                hears("nothing")
+
+
+def test_a_loop_that_makes_no_progress_fails_the_health_check_and_the_watchdog(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "STUCK_SECONDS", 0.2)
+    monkeypatch.setattr(loop, "PARTING_SECONDS", 0.1)
+    (trouble := tmp_path / "trouble").write_text("hang")
+    table = {"metrics_listen": ":0", "loop": [{"name": "a", "adapter": "bowl", "trouble_file": str(trouble)}]}
+
+    async def main():
+        async with running(validated(table, tmp_path / "a.toml", {"bowl": Bowl})) as daemon:
+            await asyncio.sleep(0.3)
+            assert not daemon.is_progressing
+            with pytest.raises(urllib.error.HTTPError) as refusal:
+                await asyncio.to_thread(fetch, daemon.metrics_url.replace("metrics", "health"))
+            with refusal.value as answer:
+                return answer.code, json.load(answer)["status"]
+
+    assert asyncio.run(main()) == (503, "stuck")
+
+
+def test_stalled_metrics_clients_keep_nobody_out(daemon):
+    port = int(daemon.start(bowl_loop()).url.split(":")[2].split("/")[0])
+    with ExitStack() as clients:
+        for _ in range(4 * MOST_CLIENTS):
+            clients.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(b"GET /metr")
+        daemon.goes_on()
+        eventually(lambda: psutil.Process(daemon.process.pid).num_threads() < MOST_CLIENTS + 12, seconds=8)
+        daemon.stop()
+
+
+def test_a_full_disk_stops_nothing_and_leaves_the_last_state_whole(daemon, dial):
+    daemon.start(dial_loop(dial)).goes_on()
+    daemon.stop()
+    path = daemon.state / "dial.json"
+    (daemon.state / ".dial.json.new").symlink_to("/dev/full")
+    daemon.start()
+    eventually(lambda: daemon.metric("errors_total", source="save"))
+    daemon.goes_on()
+    assert (json.loads(path.read_text())["kind"], daemon.status()["saving"]) == ("Loop", False)
+    saved = path.stat().st_mtime_ns
+    (daemon.state / ".dial.json.new").unlink()
+    eventually(lambda: path.stat().st_mtime_ns != saved)
+
+
+def test_it_starts_and_tunes_on_a_read_only_disk(daemon, dial):
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
+        pytest.skip("this machine gives no private mount namespace")
+    daemon.configure(dial_loop(dial))
+    daemon.state.mkdir()
+    (daemon.state / "dial.json").write_text("corrupt")
+    script = 'mount --bind "$1" "$1" && mount -o remount,ro,bind "$1" && shift && exec "$@"'
+    command = ["unshare", "-rm", "sh", "-c", script, "-", daemon.state, TRIMTAB, "run", daemon.config]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=daemon.env) as process:
+        try:
+            eventually(lambda: float(dial.read_text()) < 60)
+        finally:
+            process.terminate()
+        assert "Read-only file system" in process.communicate()[1]
+    assert (process.returncode, dial.read_text(), (daemon.state / "dial.json").read_text()) == (0, "80.0", "corrupt")
