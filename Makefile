@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive apt-get --quiet --yes
 # Folders are prerequisites because their time changes when a file is added, and the install links file by file.
-SOURCE_FOLDERS := $(shell find tuner adapters simulator cli -type d -not -name __pycache__)
+SOURCE_FOLDERS := $(shell find tuner adapters simulator cli deploy -type d -not -name __pycache__)
 
 .PHONY: install demo test lint bench servers
 

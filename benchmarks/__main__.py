@@ -13,6 +13,14 @@ NAMES = [
     "haproxy",
     "intake",
     "mqtt",
+    "celery_split",
+    "nginx",
+    "slices",
+    "kills",
+    "faults",
+    "footprint",
+    "capacity",
+    "overflow",
     "simulator",
     "harm",
     "bowls",
@@ -22,6 +30,10 @@ NAMES = [
     "shapes",
     "splits",
     "batches",
+    "memory",
+    "methods",
+    "scenarios",
+    "papers",
 ]
 
 

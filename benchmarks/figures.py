@@ -10,7 +10,7 @@ T = TypeVar("T")
 Figures = dict[str, str]
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = ROOT / "README.md", ROOT / "docs" / "benchmarks.md"
+PAGES = ROOT / "README.md", *(ROOT / "docs").glob("*.md")
 
 
 class Unavailable(Exception):

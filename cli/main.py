@@ -10,8 +10,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from trimtab.cli.control.commands import COMMANDS
+from trimtab.cli.control import commands as control
 from trimtab.cli.options import Number, file_path, json_option, load_option, log_options, switch_cost_option
+from trimtab.cli.planning import commands as planning
 from trimtab.text import InputError
 
 BAD_INPUT = 2
@@ -24,7 +25,7 @@ def trimtab() -> None:
     """Keeps a running scheduler tuned. Try `trimtab demo` first."""
 
 
-for each in COMMANDS:
+for each in *control.COMMANDS, *planning.COMMANDS:
     trimtab.add_command(each)
 
 
@@ -159,6 +160,16 @@ def check(config: Path, as_json: bool) -> None:
     else:
         listing = ", ".join(f"{loop['name']} ({loop['adapter']})" for loop in loops)
         click.echo(f"{config} is valid. Loops: {listing}. State goes in {checked.state_dir}.")
+
+
+@trimtab.command()
+@click.argument("folder", type=file_path)
+@json_option
+def deploy(folder: Path, as_json: bool) -> None:
+    """Write a systemd unit, a config, a Grafana dashboard and alert rules."""
+    from trimtab.cli.deploy import write_files
+
+    write_files(folder, as_json)
 
 
 @trimtab.command(context_settings={"allow_interspersed_args": False})

@@ -1,0 +1,57 @@
+"""`trimtab deploy`."""
+
+import json
+import re
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import click
+
+from trimtab.text import InputError
+
+NAMES = "trimtab.service", "trimtab.toml", "dashboard.json", "alerts.yml"
+HOMES = "/home", "/root", "/run/user"
+PRIVATE = "/tmp", "/var/tmp"
+
+
+def write_files(folder: Path, as_json: bool) -> None:
+    """A file that differs is never overwritten: the new one goes beside it."""
+    command = Path(sys.argv[0]).absolute()
+    needed = [command, command.resolve(), Path(sys.prefix), Path(sys.executable).resolve()]
+    written, warnings = [], _out_of_reach(needed)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in NAMES:
+            text = (files("trimtab.deploy") / name).read_text()
+            data = (unit_for(text, command, needed) if name.endswith(".service") else text).encode()
+            if (path := folder / name).exists() and path.read_bytes() != data:
+                warnings.append(f"{path} differs and is kept; compare it with {name}.new")
+                path = folder / f"{name}.new"
+            path.write_bytes(data)
+            written.append(str(path))
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename or folder}: {error.strerror}") from None
+    for warning in warnings:
+        click.echo(f"trimtab: {warning}", err=True)
+    click.echo(json.dumps({"files": written, "warnings": warnings}) if as_json else "\n".join(written))
+
+
+def unit_for(template: str, command: Path, needed: list[Path]) -> str:
+    if re.search(r"""["'\\\x00-\x1f]""", str(command)):
+        raise InputError(
+            f"systemd cannot run {str(command)!r}; install trimtab at a path with no quotes or backslashes"
+        )
+    word = str(command).replace("%", "%%")
+    unit = template.replace("@COMMAND@", f'"{word}"' if " " in word else word)
+    return unit.replace("ProtectHome=yes", "ProtectHome=read-only") if _under(needed, HOMES) else unit
+
+
+def _under(paths: list[Path], folders: tuple[str, ...]) -> list[Path]:
+    return [path for path in paths if any(path.is_relative_to(folder) for folder in folders)]
+
+
+def _out_of_reach(needed: list[Path]) -> list[str]:
+    closed = [path for path in needed if any(not parent.stat().st_mode & 0o001 for parent in path.parents)]
+    advice = "install trimtab where every user may read it, such as /opt/trimtab, with the system's Python"
+    return [f"the service's user cannot reach {path}; {advice}" for path in (_under(needed, PRIVATE) + closed)[:1]]

@@ -1,0 +1,1 @@
+"""`trimtab plan` and `trimtab risk`."""

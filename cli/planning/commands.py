@@ -1,0 +1,5 @@
+"""The commands and their flags."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

@@ -1,0 +1,1 @@
+"""Sharing a budget of service rate over a queueing network."""

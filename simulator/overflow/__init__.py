@@ -1,0 +1,1 @@
+"""The chance that a queue overflows, by multilevel splitting."""

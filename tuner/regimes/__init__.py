@@ -1,0 +1,1 @@
+"""Classes of workload, and the best setting for each."""
