@@ -1,0 +1,189 @@
+"""The `celery` adapter: shares over queues by a model, and pool sizes by SPSA."""
+
+import asyncio
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from trimtab.adapters.celery import store
+from trimtab.adapters.celery.broker import Broker
+from trimtab.adapters.celery.config import CeleryConfig
+from trimtab.adapters.celery.meter import Meter
+from trimtab.adapters.celery.pools import Pools, restarted
+from trimtab.adapters.celery.roster import Roster
+from trimtab.adapters.celery.split import SplitModel
+from trimtab.adapters.celery.tasks import Tasks
+from trimtab.daemon.adapter import Modelled
+from trimtab.daemon.config_models import Window
+from trimtab.daemon.samples import Ignored, Sample
+from trimtab.decision import Decision
+from trimtab.knobs import Knob, Shares
+from trimtab.readings import Reading
+from trimtab.spsa.space import Values
+from trimtab.spsa.tuner import Trial
+
+SHARES, BY_HAND = "shares", "set by hand"
+SECONDS_BETWEEN_ROLL_CALLS = 2.0
+ROLL_CALLS_TO_TRUST = 2  # it takes two to see whether events are missing
+
+
+class CeleryAdapter(Modelled):
+    Config = CeleryConfig
+    config: CeleryConfig
+
+    def __init__(self, config: CeleryConfig) -> None:
+        super().__init__(config)
+        self._meter, self._model = Meter(), SplitModel(config.queues or ())
+        self._tasks = Tasks(self._meter, self._model)
+        self._pools = Pools(config.pool) if config.pool else None
+        self._shares = config.queues  # as the producers have them
+        self._published = False
+        self._decisions: list[Decision] = []
+        self._broker: Broker
+        self._watching: asyncio.Task[None] | None = None
+        self._is_open = False
+
+    @property
+    def default_window(self) -> Window:
+        return Window(seconds=10.0, samples=50)
+
+    async def open(self) -> None:
+        self._broker, self._is_open = Broker(self.config.url()), True
+        pattern = self.config.pool and self.config.pool.workers
+        self._roster = Roster(self._broker.listener, self.config.queues or (), pattern)
+        self._trial: int | None = None
+        self._reported = Counter(lost=self._tasks.written_off)
+        self._advised_at = 0
+        await self._broker.listen()
+        await self._call_roll()
+        self._watching = asyncio.create_task(self._keep_watch())
+
+    async def close(self) -> None:
+        if watching := self._watching:
+            self._watching = None
+            watching.cancel()
+            await asyncio.gather(watching, return_exceptions=True)
+        if self._is_open:
+            self._is_open = False
+            self._tasks.forget(time.monotonic())
+            await self._broker.close()
+
+    async def _keep_watch(self) -> None:
+        while True:
+            await self._call_roll()
+            await asyncio.sleep(SECONDS_BETWEEN_ROLL_CALLS)
+
+    async def _call_roll(self) -> None:
+        await self._roster.call_roll(self._broker.roll_calls)
+        if self._pools:
+            await self._pools.follow(self._broker.roll_calls, self._roster.matching)
+        if self._shares and self._published:
+            await self._broker.store.call(self._publish_if_lost)
+
+    def _publish_if_lost(self, connection: Any) -> None:
+        """A broker that restarts empty leaves new producers with no shares."""
+        if self._shares and store.fetch(connection, self.config.name) is None:
+            store.publish(connection, self.config.name, self._shares)
+
+    def knobs(self) -> Mapping[str, Knob]:
+        shares = {SHARES: Shares(self.config.queues, self.config.queues)} if self.config.queues else {}
+        return {**shares, **(self._pools.knobs() if self._pools else {})}
+
+    async def read(self) -> Values:
+        found, by_hand, loop = {}, [], self.config.name
+        if self._pools:
+            found, by_hand = await self._pools.read(self._broker.commands), self._pools.set_by_hand
+        if self._shares:
+            text, own = await self._broker.store.call(lambda c: (store.fetch(c, loop), store.fetch(c, loop, "written")))
+            if shares := store.parsed(text, self._shares):
+                self._shares = shares
+                by_hand += [SHARES] if text != own else []
+            found[SHARES] = dict(self._shares)
+        return found | {BY_HAND: by_hand}
+
+    def overridden(self, expected: Values, found: Values) -> str | None:
+        for knob in found.get(BY_HAND, ()):
+            if knob in expected and knob in found and expected[knob] != found[knob]:
+                if not restarted(knob, expected, found):
+                    return f"someone has set {knob} to {found[knob]}"
+        return None
+
+    async def apply(self, trial: Trial) -> None:
+        await self._set(trial, trial.values)
+
+    async def restore(self, original: Values, trial: Trial) -> None:
+        await self._set(trial, trial.values | (self._pools.originals(original) if self._pools else {}), surely=True)
+
+    async def _set(self, trial: Trial, values: Values, surely: bool = False) -> None:
+        lag = 0.0
+        if self._pools:
+            await self._pools.resize(self._broker.commands, values, surely)
+        if self.config.queues and SHARES in values:
+            # Saved shares may be from before the config's queues changed.
+            given = values[SHARES] if values[SHARES].keys() == self.config.queues.keys() else self.config.queues
+            shares = {queue: float(share) for queue, share in given.items()}
+            await self._broker.store.call(lambda connection: store.publish(connection, self.config.name, shares))
+            lag = store.REFRESH_SECONDS if shares != self._shares else 0.0
+            self._shares, self._published = shares, True
+        self._enter(trial, lag)
+
+    def _enter(self, trial: Trial, lag: float = 0.0) -> None:
+        if trial.id != self._trial:
+            self._trial = trial.id
+            self._meter.begin(time.monotonic() + lag)
+
+    async def collect(self, trial: Trial) -> list[Sample]:
+        self._broker.check()
+        if self._watching and self._watching.done():
+            self._watching.result()
+        self._enter(trial)
+        now, listener = time.monotonic(), self._broker.listener
+        self._tasks.follow(listener.take())
+        if listener.dropped > self._reported["flood"]:
+            self._tasks.forget(now)
+        samples = self._meter.take(now, self._pools.cost if self._pools else 0.0)
+        if self._roster.missing_events():
+            self._tasks.forget(now)
+            samples = []
+        elif self._roster.roll_calls >= ROLL_CALLS_TO_TRUST:
+            self._decisions += self._model.review(now)
+        return [*samples, *self._ignored()]
+
+    def _ignored(self) -> Iterator[Ignored]:
+        listener = self._broker.listener
+        for cause, total, why in (
+            ("malformed", listener.unreadable, "an event is not Celery's JSON; leave event_serializer as json"),
+            ("flood", listener.dropped, "events come faster than they can be taken in"),
+            ("lost", self._tasks.written_off, "a task is long overdue, so it has hung or its last event was lost"),
+        ):
+            if new := total - self._reported[cause]:
+                self._reported[cause] = total
+                yield Ignored(cause, why, new)
+        if self._advised_at != self._roster.roll_calls:
+            self._advised_at = self._roster.roll_calls
+            if why := self._roster.missing_events() or "":
+                yield Ignored("silent", why)
+            if why := "; ".join(list(self._pools.problems())[:5] if self._pools else ()):
+                yield Ignored("unfit", why)
+
+    def proposal(self, probing: bool) -> Values:
+        shares = (self._model.probed if probing else self._model.estimate) or self._shares
+        return {SHARES: dict(shares)} if shares else {}
+
+    def steering(self, live: bool) -> None:
+        self._model.fleet.weigher.live = live
+
+    def decisions(self) -> Iterable[Decision]:
+        decisions, self._decisions = self._decisions, []
+        return decisions
+
+    def forecast(self, values: Values) -> float | None:
+        latency = self._model.fleet.forecast(values[SHARES]) if SHARES in values else None
+        if self._pools:  # the model knows the queues only at the sizes that they have now
+            return math.inf if latency == math.inf or self._pools.would_overload(values) else None
+        return latency
+
+    def readings(self) -> Iterable[Reading]:
+        return self._model.readings

@@ -1,0 +1,53 @@
+"""Celery's remote control. Its own client retries for ever, so a resize could land long after it was given up."""
+
+import time
+import uuid
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
+
+from trimtab.adapters.celery.events import decoded
+from trimtab.adapters.celery.line import Line
+
+Replies = dict[str, Any]  # by worker
+
+ROLL_CALL_SECONDS = 1.0
+REPLY_SECONDS = 3.0
+
+
+class Control:
+    def __init__(self, line: Line) -> None:
+        self._line, self._address = line, str(uuid.uuid4())
+        self._queue: Any = None
+        self._ticket = ""
+        self._replies: Replies = {}
+
+    async def ask(self, command: str, workers: Collection[str] | None = None, **arguments: Any) -> Replies:
+        """These workers, or else all. Any that do not answer in time are left out."""
+        if workers is not None and not workers:
+            return {}
+        message = {"method": command, "arguments": arguments, "destination": workers and list(workers)}
+        return await self._line.call(lambda connection: self._ask(connection, message))
+
+    def _ask(self, connection: Any, message: dict[str, Any]) -> Replies:
+        from kombu import Consumer, Exchange, Producer, Queue
+
+        channel, workers = connection.default_channel, message["destination"]
+        replies = Exchange("reply.celery.pidbox", "direct", durable=False)
+        if self._queue is None:
+            self._queue = Queue(f"{self._address}.{replies.name}", replies, self._address, auto_delete=True)
+            Consumer(channel, [self._queue], on_message=self._take, no_ack=True, accept=["json"]).consume()
+        self._queue(channel).declare()  # again, since the broker may have restarted
+        self._ticket, self._replies = str(uuid.uuid4()), {}
+        message |= {"ticket": self._ticket, "reply_to": {"exchange": replies.name, "routing_key": self._address}}
+        commands = Exchange("celery.pidbox", "fanout", durable=False)
+        Producer(channel, commands).publish(message, serializer="json")
+        deadline = time.monotonic() + (REPLY_SECONDS if workers else ROLL_CALL_SECONDS)
+        while (left := deadline - time.monotonic()) > 0 and not (workers and self._replies.keys() >= set(workers)):
+            with suppress(TimeoutError):
+                connection.drain_events(timeout=left)
+        return self._replies
+
+    def _take(self, message: Any) -> None:
+        if message.headers.get("ticket") == self._ticket and isinstance(reply := decoded(message), dict):
+            self._replies.update(reply)

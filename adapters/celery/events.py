@@ -1,0 +1,133 @@
+"""Celery's task events, stamped on arrival by the daemon's own clock, so that no other clock matters."""
+
+import math
+import threading
+import time
+import uuid
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+MOST_WAITING = 50_000
+LONGEST_NAME = 255
+COUNT_SECONDS = 0.25
+OUTCOMES = {"task-succeeded": True, "task-failed": False, "task-retried": False, "task-revoked": None}
+
+
+class Sent(NamedTuple):
+    at: float
+    task: str
+    queue: str
+
+
+class Ended(NamedTuple):
+    at: float
+    task: str
+    ok: bool | None  # None says nothing about the queue
+    runtime: float = 0.0
+
+
+class Backlog(NamedTuple):
+    """How many tasks the broker holds for each queue."""
+
+    at: float
+    lengths: dict[str, int]
+
+
+Event = Sent | Ended | Backlog
+
+
+@dataclass(slots=True)
+class Activity:
+    """One worker's totals."""
+
+    events: int = 0
+    runtime: float = 0.0
+
+
+class Listener:
+    """`subscribe` and `listen` run on a line's thread. The event loop takes what they heard."""
+
+    def __init__(self) -> None:
+        self.queues: frozenset[str] = frozenset()
+        self.stop = threading.Event()
+        # Totals, which only the line's thread writes.
+        self.sent = self.unreadable = self.dropped = 0
+        self.activity: dict[str, Activity] = {}  # of the workers that it is given
+        self._heard: deque[Event] = deque()
+
+    def take(self) -> Iterator[Event]:
+        return (self._heard.popleft() for _ in range(len(self._heard)))
+
+    def subscribe(self, connection: Any) -> None:
+        from kombu import Consumer, Exchange, Queue
+
+        queue = Queue(f"celeryev.{uuid.uuid4()}", Exchange("celeryev", "fanout"), "task.*", auto_delete=True)
+        Consumer(connection.default_channel, [queue], on_message=self._on_message, no_ack=True).consume()
+        self._drain(connection)
+
+    def listen(self, connection: Any) -> None:
+        counted_at = -math.inf
+        while not self.stop.is_set():
+            if time.monotonic() - counted_at > COUNT_SECONDS * max(len(self.queues) / 10, 1):
+                lengths = {queue: _length(connection, queue) for queue in self.queues}
+                self._keep(Backlog(counted_at := time.monotonic(), lengths))
+            self._drain(connection)
+
+    def _drain(self, connection: Any) -> None:
+        try:
+            with suppress(TimeoutError):
+                connection.drain_events(timeout=COUNT_SECONDS / 2)
+        except (LookupError, TypeError, ValueError, AttributeError):  # a message that is not Celery's
+            self.unreadable += 1
+
+    def _on_message(self, message: Any) -> None:
+        body = decoded(message)
+        for fields in body if isinstance(body, list) else [body]:
+            self.hear(fields, time.monotonic())
+
+    def hear(self, fields: Any, now: float) -> None:
+        if not isinstance(fields, dict) or not _is_name(kind := fields.get("type")) or not _is_name(fields.get("uuid")):
+            self.unreadable += 1
+        elif kind == "task-sent":
+            self.sent += 1
+            # A task with an ETA waits by design, and a retry goes back to its queue whatever the shares.
+            queue = fields.get("queue")
+            if isinstance(queue, str) and queue in self.queues and not (fields.get("eta") or fields.get("retries")):
+                self._keep(Sent(now, fields["uuid"], queue))
+        else:
+            runtime: Any = fields.get("runtime")
+            runtime = runtime if type(runtime) in (int, float) and 0 < runtime < 1e9 else 0.0
+            if activity := self.activity.get(str(fields.get("hostname"))):
+                activity.events += 1
+                activity.runtime += runtime
+            if kind in OUTCOMES:
+                self._keep(Ended(now, fields["uuid"], OUTCOMES[kind], runtime))
+
+    def _keep(self, event: Event) -> None:
+        if len(self._heard) < MOST_WAITING:
+            self._heard.append(event)
+        else:
+            self.dropped += 1
+
+
+def decoded(message: Any) -> Any:
+    """None unless it is JSON. Nothing is ever unpickled."""
+    with suppress(Exception):
+        return message.decode() if message.content_type == "application/json" else None
+    return None
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and len(value) <= LONGEST_NAME
+
+
+def _length(connection: Any, queue: str) -> int:
+    from kombu.exceptions import ChannelError
+
+    try:
+        return int(connection.default_channel.queue_declare(queue, passive=True).message_count)
+    except ChannelError:  # Redis keeps no empty list
+        return 0

@@ -1,0 +1,109 @@
+"""Each worker's pool size as a knob, set through the command in `worker`."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from trimtab.adapters.celery.config import PoolSizes
+from trimtab.adapters.celery.control import Control, Replies
+from trimtab.adapters.celery.roster import Worker
+from trimtab.knobs import Range
+from trimtab.spsa.space import Values
+
+COMMAND = "trimtab_pool"
+SIZE, RUN = "pool.", "run."  # before a worker's name, in the keys of what is read
+NOT_INCLUDED = "start it with --include trimtab.adapters.celery.worker"
+
+
+class Pool(NamedTuple):
+    size: int
+    by_hand: bool  # trimtab did not set it
+    configured: int  # by --concurrency
+    run: str  # changes when the worker restarts
+    first_size: int
+
+
+class Pools:
+    def __init__(self, config: PoolSizes) -> None:
+        self._config = config
+        self._pools: dict[str, Pool] = {}
+        self._workers: Mapping[str, Worker] = {}
+        self._unfit: dict[str, tuple[int, str]] = {}  # a worker's pid, and why
+
+    def knobs(self) -> dict[str, Range]:
+        low, high = self._config.low, self._config.high
+        return {
+            SIZE + name: Range(low, high, min(max(pool.first_size, low), high), integer=True)
+            for name, pool in sorted(self._pools.items())
+        }
+
+    @property
+    def cost(self) -> float:
+        return self._config.cost * sum(pool.size for pool in self._pools.values())
+
+    @property
+    def set_by_hand(self) -> list[str]:
+        return [SIZE + name for name, pool in self._pools.items() if pool.by_hand]
+
+    def problems(self) -> Iterator[str]:
+        if not self._workers:
+            yield f"no worker whose name matches {self._config.workers!r} answers remote control"
+        yield from (f"the pool of {name} is left alone: {why}" for name, (_, why) in self._unfit.items())
+
+    async def follow(self, control: Control, workers: Mapping[str, Worker]) -> None:
+        """An unfit worker is asked once in each run, since it logs an unknown command as an error."""
+        self._workers = workers
+        self._pools = {name: pool for name, pool in self._pools.items() if name in workers}
+        self._unfit = {n: why for n, why in self._unfit.items() if n in workers and workers[n].pid == why[0]}
+        self._note(await control.ask(COMMAND, workers.keys() - self._pools.keys() - self._unfit.keys()))
+
+    async def read(self, control: Control) -> Values:
+        self._note(replies := await control.ask(COMMAND, self._present()))
+        pools = {name: pool for name, pool in self._pools.items() if name in replies}
+        return {SIZE + n: pool.size for n, pool in pools.items()} | {RUN + n: pool.run for n, pool in pools.items()}
+
+    async def resize(self, control: Control, values: Values, surely: bool = False) -> None:
+        """`surely` also tells those that seem to be away, or to have that size already."""
+        by_size = defaultdict(list)
+        for name in self._pools if surely else self._present():
+            if (size := values.get(SIZE + name)) and (surely or size != self._pools[name].size):
+                by_size[size].append(name)
+        for size, names in by_size.items():
+            self._note(await control.ask(COMMAND, names, size=size))
+
+    def originals(self, original: Values) -> Values:
+        """A worker that has restarted since goes back to the size that it was started with."""
+        return {
+            SIZE + name: original[SIZE + name] if original.get(RUN + name) == pool.run else pool.configured
+            for name, pool in self._pools.items()
+        }
+
+    def would_overload(self, values: Values) -> bool:
+        """Workers that serve the same queues share their load."""
+        spare: defaultdict[frozenset[str], float] = defaultdict(float)
+        for name, pool in self._pools.items():
+            spare[self._workers[name].queues] += values.get(SIZE + name, pool.size) - self._workers[name].busy
+        return any(processes <= 0 for processes in spare.values())
+
+    def _present(self) -> list[str]:
+        return [name for name in self._pools if not self._workers[name].misses]
+
+    def _note(self, replies: Replies) -> None:
+        for name in replies.keys() & self._workers.keys():
+            reply, known = replies[name], self._pools.pop(name, None)
+            if _is_report(reply):
+                first_size = known.first_size if known else reply["size"]
+                self._pools[name] = Pool(reply["size"], reply["by_hand"], reply["configured"], reply["run"], first_size)
+            else:
+                why = reply.get("unfit") if isinstance(reply, dict) else None
+                self._unfit[name] = self._workers[name].pid, str(why or NOT_INCLUDED)[:200]
+
+
+def restarted(knob: str, before: Values, after: Values) -> bool:
+    run = RUN + knob.removeprefix(SIZE)
+    return before.get(run) != after.get(run)
+
+
+def _is_report(reply: Any) -> bool:
+    kinds = {"size": int, "by_hand": bool, "configured": int, "run": str}
+    return isinstance(reply, dict) and all(type(reply.get(key)) is kind for key, kind in kinds.items())

@@ -1,0 +1,101 @@
+"""Following each task from sent to done, through events that may be late, repeated or lost."""
+
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from trimtab.adapters.celery.events import Backlog, Ended, Event, Sent
+from trimtab.adapters.celery.meter import Meter
+from trimtab.adapters.celery.split import SplitModel
+
+MOST_OPEN = 50_000
+MOST_UNMATCHED = 5_000
+LEAST_PATIENCE_SECONDS, PATIENCE_IN_LATENCIES = 2.0, 30.0
+LATENCY_MEMORY = 30  # tasks
+
+
+class Task(NamedTuple):
+    sent_at: float
+    ahead: int
+
+
+@dataclass(slots=True)
+class Queue:
+    open: OrderedDict[str, Task] = field(default_factory=OrderedDict)  # oldest first
+    unseen: int = 0  # in the broker, but sent before trimtab listened, or no longer followed
+    latency: float = 0.0  # of recent successes
+
+    @property
+    def in_flight(self) -> int:
+        return len(self.open) + self.unseen
+
+
+class Tasks:
+    def __init__(self, meter: Meter, model: SplitModel) -> None:
+        self._meter, self._model = meter, model
+        self._queues: defaultdict[str, Queue] = defaultdict(Queue)
+        self._queue_of: OrderedDict[str, str] = OrderedDict()
+        # A quick task can end before its producer has said that it was sent.
+        self._unmatched: OrderedDict[str, Ended] = OrderedDict()
+        self.written_off = 0
+
+    def follow(self, events: Iterable[Event]) -> None:
+        for event in events:
+            if isinstance(event, Sent):
+                self._sent(event)
+            elif isinstance(event, Ended):
+                self._ended(event)
+            else:
+                self._reconcile(event)
+
+    def forget(self, now: float) -> None:
+        """After a gap in the events, in which any open task may have ended."""
+        for task in list(self._queue_of):
+            self._ended(Ended(now, task, None))
+        self._model.forget_unanswered()
+
+    def _sent(self, event: Sent) -> None:
+        if event.task in self._queue_of:
+            return
+        if len(self._queue_of) >= MOST_OPEN:
+            self._write_off(next(iter(self._queue_of)), event.at)
+        queue = self._queues[event.queue]
+        queue.open[event.task], self._queue_of[event.task] = Task(event.at, queue.in_flight), event.queue
+        self._meter.sent(event.at)
+        self._model.sent(event.queue, event.at, queue.in_flight)
+        if early := self._unmatched.pop(event.task, None):
+            self._ended(early._replace(at=event.at))
+
+    def _ended(self, event: Ended) -> None:
+        if (name := self._queue_of.pop(event.task, None)) is None:
+            self._unmatched[event.task] = event
+            if len(self._unmatched) > MOST_UNMATCHED:
+                self._unmatched.popitem(last=False)
+            return
+        queue = self._queues[name]
+        task = queue.open.pop(event.task)
+        latency = max(event.at - task.sent_at, event.runtime)
+        if event.ok:
+            queue.latency += (latency - queue.latency) / (LATENCY_MEMORY if queue.latency else 1)
+        self._meter.ended(event.at, task.sent_at, latency, event.ok)
+        self._model.ended(name, task.sent_at, task.ahead, latency, event.ok, queue.in_flight)
+
+    def _reconcile(self, backlog: Backlog) -> None:
+        """A task long overdue, and no longer in the broker, has probably ended unheard."""
+        for name, length in backlog.lengths.items():
+            queue = self._queues[name]
+            patience = max(LEAST_PATIENCE_SECONDS, PATIENCE_IN_LATENCIES * queue.latency)
+            while queue.latency and len(queue.open) > length:
+                task, oldest = next(iter(queue.open.items()))
+                if backlog.at - oldest.sent_at < patience:
+                    break
+                self._write_off(task, backlog.at)
+            queue.unseen = max(length - len(queue.open), 0)
+            self._model.counted(name, length, queue.in_flight)
+
+    def _write_off(self, task: str, now: float) -> None:
+        queue = self._queues[self._queue_of.pop(task)]
+        sent_at = queue.open.pop(task).sent_at
+        self._meter.ended(now, sent_at, now - sent_at, None)
+        self.written_off += 1
