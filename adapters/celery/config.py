@@ -1,7 +1,7 @@
 """The keys of a `celery` loop."""
 
 import re
-from importlib.util import find_spec
+from importlib import import_module
 from typing import Any, Self
 from urllib.parse import urlsplit
 
@@ -60,8 +60,11 @@ class CeleryConfig(LoopConfig):
             raise ValueError("give exactly one of broker, broker_file and broker_env")
         if not (self.queues or self.pool):
             raise ValueError('give queues = ["a", "b"], or pool = { high = 16, cost = 0.01 }, or both')
-        if not (find_spec("kombu") and find_spec("redis")):
-            raise ValueError("this adapter needs Celery and its Redis client: pip install 'trimtab[celery]'")
+        try:
+            import_module("kombu")
+            import_module("redis")
+        except ImportError:
+            raise ValueError("this adapter needs Celery and its Redis client: pip install 'trimtab[celery]'") from None
         return self
 
     def url(self) -> str:
