@@ -11,7 +11,7 @@ from trimtab.adapters.celery import store
 from trimtab.adapters.celery.broker import Broker
 from trimtab.adapters.celery.config import CeleryConfig
 from trimtab.adapters.celery.meter import Meter
-from trimtab.adapters.celery.pools import Pools, restarted
+from trimtab.adapters.celery.pools import Pools, same_run
 from trimtab.adapters.celery.roster import Roster
 from trimtab.adapters.celery.split import SplitModel
 from trimtab.adapters.celery.tasks import Tasks
@@ -51,7 +51,7 @@ class CeleryAdapter(Modelled):
 
     async def open(self) -> None:
         self._broker, self._is_open = Broker(self.config.url()), True
-        pattern = self.config.pool and self.config.pool.workers
+        pattern = self.config.pool.workers if self.config.pool else None
         self._roster = Roster(self._broker.listener, self.config.queues or (), pattern)
         self._trial: int | None = None
         self._reported = Counter(lost=self._tasks.written_off)
@@ -104,10 +104,9 @@ class CeleryAdapter(Modelled):
         return found | {BY_HAND: by_hand}
 
     def overridden(self, expected: Values, found: Values) -> str | None:
-        for knob in found.get(BY_HAND, ()):
-            if knob in expected and knob in found and expected[knob] != found[knob]:
-                if not restarted(knob, expected, found):
-                    return f"someone has set {knob} to {found[knob]}"
+        for knob in sorted(expected.keys() & found.keys() & set(found.get(BY_HAND, ()))):
+            if expected[knob] != found[knob] and same_run(knob, expected, found):
+                return f"someone has set {knob} to {found[knob]}"
         return None
 
     async def apply(self, trial: Trial) -> None:
@@ -148,7 +147,7 @@ class CeleryAdapter(Modelled):
             self._tasks.forget(now)
             samples = []
         elif self._roster.roll_calls >= ROLL_CALLS_TO_TRUST:
-            self._decisions += self._model.review(now)
+            self._decisions += self._model.review(now, self._roster.processes)
         return [*samples, *self._ignored()]
 
     def _ignored(self) -> Iterator[Ignored]:
@@ -177,7 +176,7 @@ class CeleryAdapter(Modelled):
 
     def decisions(self) -> Iterable[Decision]:
         decisions, self._decisions = self._decisions, []
-        return decisions
+        return [] if self.observing else decisions  # they tell of moves
 
     def forecast(self, values: Values) -> float | None:
         latency = self._model.fleet.forecast(values[SHARES]) if SHARES in values else None

@@ -27,6 +27,7 @@ class Ended(NamedTuple):
     task: str
     ok: bool | None  # None says nothing about the queue
     runtime: float = 0.0
+    by_stranger: bool = False  # a worker that has not answered a roll call
 
 
 class Backlog(NamedTuple):
@@ -104,7 +105,7 @@ class Listener:
                 activity.events += 1
                 activity.runtime += runtime
             if kind in OUTCOMES:
-                self._keep(Ended(now, fields["uuid"], OUTCOMES[kind], runtime))
+                self._keep(Ended(now, fields["uuid"], OUTCOMES[kind], runtime, bool(self.activity) and not activity))
 
     def _keep(self, event: Event) -> None:
         if len(self._heard) < MOST_WAITING:

@@ -28,6 +28,7 @@ class Pools:
         self._config = config
         self._pools: dict[str, Pool] = {}
         self._workers: Mapping[str, Worker] = {}
+        self._read: set[str] = set()  # any other's size may not have been saved as an original
         self._unfit: dict[str, tuple[int, str]] = {}  # a worker's pid, and why
 
     def knobs(self) -> dict[str, Range]:
@@ -58,14 +59,16 @@ class Pools:
         self._note(await control.ask(COMMAND, workers.keys() - self._pools.keys() - self._unfit.keys()))
 
     async def read(self, control: Control) -> Values:
-        self._note(replies := await control.ask(COMMAND, self._present()))
+        present = [name for name in self._pools if not self._workers[name].misses]
+        self._note(replies := await control.ask(COMMAND, present))
         pools = {name: pool for name, pool in self._pools.items() if name in replies}
+        self._read = set(pools)
         return {SIZE + n: pool.size for n, pool in pools.items()} | {RUN + n: pool.run for n, pool in pools.items()}
 
     async def resize(self, control: Control, values: Values, surely: bool = False) -> None:
         """`surely` also tells those that seem to be away, or to have that size already."""
         by_size = defaultdict(list)
-        for name in self._pools if surely else self._present():
+        for name in self._pools if surely else self._read & self._pools.keys():
             if (size := values.get(SIZE + name)) and (surely or size != self._pools[name].size):
                 by_size[size].append(name)
         for size, names in by_size.items():
@@ -85,9 +88,6 @@ class Pools:
             spare[self._workers[name].queues] += values.get(SIZE + name, pool.size) - self._workers[name].busy
         return any(processes <= 0 for processes in spare.values())
 
-    def _present(self) -> list[str]:
-        return [name for name in self._pools if not self._workers[name].misses]
-
     def _note(self, replies: Replies) -> None:
         for name in replies.keys() & self._workers.keys():
             reply, known = replies[name], self._pools.pop(name, None)
@@ -99,9 +99,9 @@ class Pools:
                 self._unfit[name] = self._workers[name].pid, str(why or NOT_INCLUDED)[:200]
 
 
-def restarted(knob: str, before: Values, after: Values) -> bool:
+def same_run(knob: str, before: Values, after: Values) -> bool:
     run = RUN + knob.removeprefix(SIZE)
-    return before.get(run) != after.get(run)
+    return before.get(run) == after.get(run)
 
 
 def _is_report(reply: Any) -> bool:

@@ -1,6 +1,7 @@
 """Which workers there are, what they serve, and whether their events arrive."""
 
 import time
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -21,6 +22,7 @@ class Worker:
     accepted: int  # tasks since it started, by its own count
     seen_at: float
     queues: frozenset[str] = frozenset()
+    processes: int = 0  # or threads
     misses: int = 0
     unheard: int = 0  # tasks that it has accepted since its last event
     busy: float = 0.0  # processes, on average
@@ -40,6 +42,14 @@ class Roster:
     @property
     def matching(self) -> dict[str, Worker]:
         return {name: each for name, each in self.workers.items() if self._pattern and fnmatchcase(name, self._pattern)}
+
+    @property
+    def processes(self) -> Counter[str]:
+        """That may serve each queue."""
+        totals: Counter[str] = Counter()
+        for worker in self.workers.values():
+            totals.update(dict.fromkeys(worker.queues, worker.processes))
+        return totals
 
     async def call_roll(self, control: Control) -> None:
         stats = dict(list((await control.ask("stats")).items())[:MOST_WORKERS])
@@ -63,15 +73,16 @@ class Roster:
 
     def _note(self, name: str, stats: Any, queues: frozenset[str], now: float) -> None:
         pid, accepted = int(stats["pid"]), int(sum(stats["total"].values()))
-        worker = self.workers.get(name)
+        worker, processes = self.workers.get(name), _most_at_once(stats)
         if worker is None or worker.pid != pid or accepted < worker.accepted:
-            self.workers[name] = Worker(pid, accepted, now, queues)
+            self.workers[name] = Worker(pid, accepted, now, queues, processes)
             return
         before, total = worker.counted, Activity(worker.activity.events, worker.activity.runtime)
         worker.unheard = 0 if total.events > before.events else worker.unheard + accepted - worker.accepted
         worker.busy += ((total.runtime - before.runtime) / (now - worker.seen_at) - worker.busy) / BUSY_MEMORY
         self._accepted += accepted - worker.accepted
-        worker.accepted, worker.seen_at, worker.queues, worker.counted, worker.misses = accepted, now, queues, total, 0
+        worker.accepted, worker.seen_at, worker.counted, worker.misses = accepted, now, total, 0
+        worker.queues, worker.processes = queues, processes
 
     def missing_events(self) -> str | None:
         """What to turn on. Without it, a worker that is well would look hung."""
@@ -83,3 +94,8 @@ class Roster:
         if self._accepted >= TASKS_WITHOUT_EVENTS and not self._listener.sent:
             return "workers run tasks, but no task-sent event comes; set task_send_sent_event = True in the producers"
         return None
+
+
+def _most_at_once(stats: Any) -> int:
+    pool = stats["pool"]
+    return int(stats.get("autoscaler", {}).get("max") or len(pool.get("processes", ())) or pool["max-concurrency"])

@@ -1,7 +1,9 @@
 """Shares over queues, from the model that `Splitter` uses. Each queue is a node."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from trimtab.adapters.celery.curves import QueueCurves
+from trimtab.adapters.celery.events import Ended
 from trimtab.adapters.celery.store import Split, normalised
 from trimtab.decision import Decision
 from trimtab.readings import Reading
@@ -20,6 +22,7 @@ class SplitModel:
     def __init__(self, queues: Iterable[str]) -> None:
         self._nodes = {name: Node(name) for name in queues}
         self.fleet = Fleet(self._nodes.values(), "shares", "mean", None)
+        self.fleet.weigher.curves = self._curves = QueueCurves(len(self._nodes))
         self.probed: Split | None = None  # until enough is known
         self.estimate: Split | None = None
         self.readings: list[Reading] = []  # a copy, for the metrics thread
@@ -37,16 +40,17 @@ class SplitModel:
             node.waiting_since = node.waiting_since if node.unanswered else at
             node.unanswered += 1
 
-    def ended(self, queue: str, sent_at: float, ahead: int, latency: float, ok: bool | None, in_flight: int) -> None:
+    def ended(self, queue: str, event: Ended, sent_at: float, ahead: int, latency: float, in_flight: int) -> None:
         if not (node := self._nodes.get(queue)):
             return
         node.in_flight = in_flight
-        node.unanswered = max(node.unanswered - 1, 0) if ok is None else 0
-        if ok:
+        node.unanswered = max(node.unanswered - 1, 0) if event.ok is None else 0
+        if event.ok:
+            self._curves.note(node.index, event)
             if len(self.fleet.samples) < MOST_VALUES_HELD:
                 self.fleet.samples.extend((node.index, ahead, sent_at, latency))
             self._urgent |= node.watched and self.fleet.warden.succeeded(node, sent_at)
-        elif ok is not None:
+        elif event.ok is not None:
             self._urgent |= self.fleet.warden.failed(node, sent_at + latency, self._requests)
 
     def counted(self, queue: str, in_broker: int, in_flight: int) -> None:
@@ -57,18 +61,19 @@ class SplitModel:
         for node in self._nodes.values():
             node.unanswered = 0
 
-    def review(self, now: float) -> list[Decision]:
-        """If one is due."""
+    def review(self, now: float, processes: Mapping[str, int]) -> list[Decision]:
+        """If one is due. `processes` counts those that serve each queue."""
         fleet, step = self.fleet, None
         if not self._requests:
             return []
         strained = any(node.weight and (node.in_flight > node.alarm or node.unanswered > 1) for node in fleet.nodes)
         if self._urgent or strained or self._requests - fleet.requests >= max(fleet.window, fleet.least_window):
+            self._curves.limit([processes.get(name, 0) for name in self._nodes], now)
             self._urgent, step = False, fleet.review(now, self._requests)
-        self.readings = list(node_readings(fleet.nodes, fleet.weigher.curves))
+        self.readings = list(node_readings(fleet.nodes, self._curves))
         decisions, fleet.decisions[:] = list(fleet.decisions), []
         troubled = any(node.health.shunned for node in fleet.nodes)
-        if self.probed or troubled or fleet.weigher.curves.samples.sum() >= fleet.least_window:
+        if self.probed or troubled or self._curves.samples.sum() >= fleet.least_window:
             probed = self._with_retries({node.name: node.weight for node in fleet.nodes})
             if _differ(self.probed, probed):
                 self.probed = probed

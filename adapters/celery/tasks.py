@@ -79,7 +79,7 @@ class Tasks:
         if event.ok:
             queue.latency += (latency - queue.latency) / (LATENCY_MEMORY if queue.latency else 1)
         self._meter.ended(event.at, task.sent_at, latency, event.ok)
-        self._model.ended(name, task.sent_at, task.ahead, latency, event.ok, queue.in_flight)
+        self._model.ended(name, event, task.sent_at, task.ahead, latency, queue.in_flight)
 
     def _reconcile(self, backlog: Backlog) -> None:
         """A task long overdue, and no longer in the broker, has probably ended unheard."""

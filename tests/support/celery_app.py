@@ -8,7 +8,7 @@ import redis
 from celery import Celery
 
 app = Celery("site", broker=os.environ["SITE_BROKER"])
-app.conf.update(broker_connection_retry_on_startup=True, worker_prefetch_multiplier=int(os.environ["SITE_PREFETCH"]))
+app.conf.update(broker_connection_retry_on_startup=True, **json.loads(os.environ["SITE_CONF"]))
 records = redis.Redis.from_url(os.environ["SITE_BROKER"])
 
 

@@ -31,6 +31,7 @@ class Driver:
         return self._runner.run(self.adapter.read())
 
     def apply(self, values):
+        self.read()
         self.trial, self.samples = Trial(next(self._ids), values, None), []
         self._runner.run(self.adapter.apply(self.trial))
 

@@ -36,11 +36,11 @@ class Redis(Server):
 
 
 class Worker(Server):
-    def __init__(self, site, name, queue, size, slowness, flags, prefetch):
+    def __init__(self, site, name, queue, size, slowness, flags, conf):
         super().__init__(site.folder)
         self.name, self._site = f"{name}@site", site
         self._flags = "-n", self.name, "-Q", queue, "-c", str(size), *flags
-        self._settings = {"BROKER": site.redis.url, "SLOWNESS": slowness, "PREFETCH": prefetch}
+        self._settings = {"BROKER": site.redis.url, "SLOWNESS": slowness, "CONF": json.dumps(conf)}
 
     def command(self):
         settings = [f"SITE_{key}={value}" for key, value in self._settings.items()]
@@ -76,12 +76,12 @@ class Site:
         self.records = redis.Redis.from_url(self.redis.url)
         self.app = Celery("producer", broker=self.redis.url, set_as_current=False)
         self.app.conf.update(task_send_sent_event=True, broker_pool_limit=4)
-        self.sent, self._numbers = [], itertools.count()
+        self.sent, self._numbers = {}, itertools.count()  # when each task was sent, by its number
         self._stop, self._loads = threading.Event(), []
 
-    def worker(self, name, queue=None, size=1, slowness=1, flags=("-E", *INCLUDE), prefetch=4):
+    def worker(self, name, queue=None, size=1, slowness=1, flags=("-E", *INCLUDE), **conf):
         """Started, but not waited for."""
-        self.workers[name] = Worker(self, name, queue or name, size, slowness, flags, prefetch).start()
+        self.workers[name] = Worker(self, name, queue or name, size, slowness, flags, conf).start()
         return self.workers[name]
 
     def ready(self):
@@ -96,8 +96,8 @@ class Site:
         self.app.amqp.router = self.app.amqp.Router()
 
     def send(self, seconds, **options):
-        self.app.send_task("work", (number := next(self._numbers), seconds, time.time()), **options)
-        self.sent.append(number)
+        self.app.send_task("work", (number := next(self._numbers), seconds, now := time.time()), **options)
+        self.sent[number] = now
 
     def load(self, rate, work, seconds=LONGEST_LOAD_SECONDS, seed=1, **options):
         """Poisson arrivals, from a thread. `work` is each task's seconds, or draws them from a generator."""

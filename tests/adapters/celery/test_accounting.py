@@ -64,7 +64,7 @@ def test_failing_fast_is_no_gain(books):
 
 
 def test_idle_time_gives_no_loss_and_moves_nothing(books):
-    assert (books.losses(100), books.model.review(100), books.model.probed) == ([], [], None)
+    assert (books.losses(100), books.model.review(100, {}), books.model.probed) == ([], [], None)
 
 
 def test_events_may_be_skewed_repeated_or_out_of_order(books):
@@ -111,3 +111,12 @@ def test_memory_is_bounded_under_any_backlog(books, monkeypatch):
 @pytest.mark.parametrize("text", [None, b"", b"\xff", b"[1]", b'{"a": NaN}', b'{"a": -1}', b'{"a": "1"}', b'{"c": 1}'])
 def test_useless_shares_are_passed_over(text):
     assert store.parsed(text, ["a", "b"]) is None
+
+
+@pytest.mark.parametrize(("by_stranger", "overloaded"), [(False, True), (True, False)])
+def test_a_queue_is_credited_with_no_more_room_than_its_processes_have(books, by_stranger, overloaded):
+    for at in range(200):  # one at a time, so that latencies show no limit
+        queue = "ab"[at % 2]
+        books.follow(Sent(at, str(at), queue), Ended(at + 1.5, str(at), True, 1.5, by_stranger))
+        books.model.review(at + 1, {"a": 1, "b": 8})
+    assert math.isinf(books.model.fleet.forecast({"a": 0.7, "b": 0.3})) == overloaded

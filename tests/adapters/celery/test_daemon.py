@@ -25,7 +25,7 @@ def test_the_slow_queue_gets_less_and_every_task_runs_once_through_a_crash(site,
     daemon.start(site.loop(QUEUES))
     site.load(30, 0.02)
     eventually(lambda: share_of_slow(site) < 0.25 and daemon.metric("node_capacity", node="slow"), 60)
-    assert "slow" in daemon.log
+    assert "can serve about" in daemon.log
     daemon.kill()
     eventually(lambda: abs(site.router.shares["slow"] - share_of_slow(site)) < 1e-9)
     sent = len(site.sent)
@@ -35,8 +35,8 @@ def test_the_slow_queue_gets_less_and_every_task_runs_once_through_a_crash(site,
     daemon.stop()
     assert site.shares == EVEN
     site.stop_load()
-    eventually(lambda: sorted(task.number for task in site.done) == site.sent)
-    assert site.began == site.sent
+    eventually(lambda: sorted(task.number for task in site.done) == list(site.sent))
+    assert site.began == list(site.sent)
     saved = "".join(path.read_text() for path in daemon.state.rglob("*") if path.is_file())
     assert site.redis.password not in daemon.log + saved
 
@@ -107,3 +107,14 @@ def test_a_hung_broker_stalls_neither_another_loop_nor_the_exit(site, daemon):
     site.redis.signal(signal.SIGSTOP)
     assert daemon.submit("echo", "hello", loop="jobs").communicate(timeout=30)[0] == "hello\n"
     daemon.stop()
+
+
+def test_observing_recommends_shares_and_changes_nothing(site, daemon):
+    two_queues(site, slowness=8)
+    site.load(20, 0.02)
+    daemon.configure(site.loop(QUEUES + "\npool = { high = 4, cost = 1 }"))
+    daemon.start(flags=["--observe"])
+    eventually(lambda: 0 < daemon.metric("knob_estimate", knob="shares.slow") < 0.3, 60)
+    assert (site.shares, site.workers["fast"].processes) == ({}, 2)
+    daemon.stop()
+    assert site.shares == {}

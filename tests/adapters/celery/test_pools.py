@@ -17,8 +17,8 @@ def test_resizing_under_load_loses_no_task_and_repeats_none(site):
             driver.until(lambda: driver.losses)
         site.stop_load()
         driver.apply({"pool.a@site": 2})
-    eventually(lambda: sorted(task.number for task in site.done) == site.sent)
-    assert site.began == site.sent
+    eventually(lambda: sorted(task.number for task in site.done) == list(site.sent))
+    assert site.began == list(site.sent)
     eventually(lambda: worker.processes == 2)
 
 

@@ -1,0 +1,131 @@
+"""Real Celery workers with and without trimtab: shares over two unequal queues, and one pool's size."""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from statistics import mean, median
+
+from benchmarks.figures import ROOT, Figures, Unavailable, table
+
+sys.path.append(str(ROOT / "tests"))
+from support.celery_site import Site
+from support.daemon import Daemon
+from support.servers import find
+
+SEEDS = 3
+SECONDS, SETTLING_SECONDS, DRAINING_SECONDS = 85, 30, 3
+FAST_SECONDS, SLOWNESS, PROCESSES, LOAD = 0.06, 4, 2, 0.7
+RATE = LOAD * PROCESSES * (1 + 1 / SLOWNESS) / FAST_SECONDS
+FAST_SHARES = 0.80, 0.83, 0.86, 0.89
+
+POOL_RATE, POOL_TASK_SECONDS, PROCESS_COST, FIRST_SIZE = 20, 0.2, 0.02, 16
+FIXED_SIZES = 5, 6, 7, 8
+
+
+@contextmanager
+def fresh_site() -> Iterator[tuple[Site, Daemon]]:
+    with tempfile.TemporaryDirectory() as folder:
+        site, daemon = Site(Path(folder)), Daemon(Path(folder))
+        try:
+            yield site, daemon
+        finally:
+            daemon.clean_up()
+            site.close()
+
+
+def mean_latency(site: Site, rate: float, work: float, seed: int, watch: Callable[[], None], **options: str) -> float:
+    """Of the tasks sent after the settling time. One that has not finished counts up to the end of the run."""
+    settled = time.time() + SETTLING_SECONDS
+    load = site.load(rate, lambda draws: draws.expovariate(1 / work), SECONDS, seed, **options)
+    time.sleep(SETTLING_SECONDS)
+    while load.is_alive():
+        watch()
+        time.sleep(0.5)
+    time.sleep(DRAINING_SECONDS)
+    latencies, began = {task.number: task.latency for task in site.done}, site.began
+    if len(set(began)) < len(began):
+        raise RuntimeError("a task ran twice")
+    now = time.time()
+    return mean(latencies.get(number, now - at) for number, at in site.sent.items() if at > settled)
+
+
+def split_latency(policy: str | float, seed: int) -> float:
+    """The policy is `tuned`, `shared`, or the fast queue's fixed share."""
+    with fresh_site() as (site, daemon):
+        for name, slowness in ("fast", 1), ("slow", SLOWNESS):
+            if policy == "shared":  # at its best: no worker takes a task until it has a free process
+                site.worker(name, "celery", PROCESSES, slowness, task_acks_late=True, worker_prefetch_multiplier=1)
+            else:
+                site.worker(name, name, PROCESSES, slowness)
+        site.ready()
+        if policy == "tuned":
+            site.route(["fast", "slow"])
+            daemon.start(site.loop('queues = ["fast", "slow"]'))
+        elif isinstance(policy, float):
+            site.route({"fast": policy, "slow": 1 - policy})
+        return mean_latency(site, RATE, FAST_SECONDS, seed, lambda: None)
+
+
+def pool_loss(size: int, tuned: bool, seed: int) -> tuple[float, float]:
+    """The loss, and the mean size."""
+    with fresh_site() as (site, daemon):
+        worker, sizes = site.worker("only", size=size).wait(), []
+        if tuned:
+            daemon.start(site.loop(f"pool = {{ high = {size}, cost = {PROCESS_COST} }}\nwindow = {{ seconds = 1 }}"))
+        watch = lambda: sizes.append(worker.processes)  # noqa: E731
+        latency = mean_latency(site, POOL_RATE, POOL_TASK_SECONDS, seed, watch, queue="only")
+        return latency + PROCESS_COST * mean(sizes), mean(sizes)
+
+
+def side_by_side(calls: list[partial]) -> list:
+    """The tasks only sleep, and so all share the machine's noise."""
+    with ProcessPoolExecutor(len(calls)) as processes:
+        return [future.result() for future in [processes.submit(call) for call in calls]]
+
+
+def split_figures(seed: int) -> Figures:
+    ratios: dict[str, list[float]] = {"An even split": [], "The best fixed split": [], "One shared queue": []}
+    rivals, best_shares, ours = [], [], []
+    for n in range(SEEDS):
+        policies = "tuned", 0.5, "shared", *FAST_SHARES
+        tuned, even, shared, *fixed = side_by_side([partial(split_latency, each, seed + n) for each in policies])
+        ours.append(tuned)
+        rivals.append((even, min(fixed), shared))
+        best_shares.append(FAST_SHARES[fixed.index(min(fixed))])
+        for column, latency in zip(ratios.values(), rivals[-1], strict=True):
+            column.append(tuned / latency)
+    rows = [
+        [name, f"{1000 * median(latencies):.0f}", median(column), max(column)]
+        for (name, column), latencies in zip(ratios.items(), zip(*rivals, strict=True), strict=True)
+    ]
+    note = (
+        f"trimtab's own mean was {1000 * median(ours):.0f} ms. The best fixed shares for the fast queue were "
+        f"{', '.join(map(str, best_shares))}."
+    )
+    header = ["Baseline", "Its mean, ms", "trimtab over it: median", "Worst"]
+    return {
+        "celery_split": f"{table(header, rows)}\n\n{note}",
+        "celery-summary": f"{rows[1][2]:.2f} of the best fixed split, {rows[0][2]:.2f} of an even one",
+    }
+
+
+def pool_figure(seed: int) -> str:
+    sizes = FIRST_SIZE, *FIXED_SIZES
+    calls = [partial(pool_loss, FIRST_SIZE, True, seed), *(partial(pool_loss, size, False, seed) for size in sizes)]
+    tuned, untouched, *fixed = side_by_side(calls)
+    best = min(fixed)
+    runs = {"Tuned": tuned, "Left as it started": untouched, "The best fixed size": best}
+    rows = [[name, f"{size:.1f}", f"{loss:.3f}", loss / best[0]] for name, (loss, size) in runs.items()]
+    return table(["Pool", "Mean size", "Loss, s", "Over the best"], rows)
+
+
+def measure(seed: int) -> Figures:
+    if not find("redis-server"):
+        raise Unavailable("Redis is not installed; `make test` installs it")
+    figures = split_figures(seed)
+    return figures | {"celery_split": f"{figures['celery_split']}\n\n{pool_figure(seed)}"}
