@@ -13,13 +13,13 @@ from statistics import mean, median
 from benchmarks.figures import ROOT, Figures, Unavailable, table
 
 sys.path.append(str(ROOT / "tests"))
-from support.celery_site import Site
+from support.celery_site import INCLUDE, Site
 from support.daemon import Daemon
 from support.servers import find
 
 SEEDS = 3
-SECONDS, SETTLING_SECONDS, DRAINING_SECONDS = 85, 30, 3
-FAST_SECONDS, SLOWNESS, PROCESSES, LOAD = 0.06, 4, 2, 0.7
+SECONDS, SETTLING_SECONDS, DRAINING_SECONDS = 90, 30, 3
+FAST_SECONDS, SLOWNESS, PROCESSES, LOAD = 0.08, 4, 2, 0.7
 RATE = LOAD * PROCESSES * (1 + 1 / SLOWNESS) / FAST_SECONDS
 FAST_SHARES = 0.80, 0.83, 0.86, 0.89
 
@@ -28,11 +28,13 @@ FIXED_SIZES = 5, 6, 7, 8
 
 
 @contextmanager
-def fresh_site() -> Iterator[tuple[Site, Daemon]]:
+def fresh_site(tuned: bool) -> Iterator[tuple[Site, Daemon, tuple[str, ...]]]:
+    """With the flags for its workers. Only trimtab pays for events."""
     with tempfile.TemporaryDirectory() as folder:
         site, daemon = Site(Path(folder)), Daemon(Path(folder))
+        site.app.conf.task_send_sent_event = tuned
         try:
-            yield site, daemon
+            yield site, daemon, ("-E", *INCLUDE) if tuned else ()
         finally:
             daemon.clean_up()
             site.close()
@@ -56,12 +58,14 @@ def mean_latency(site: Site, rate: float, work: float, seed: int, watch: Callabl
 
 def split_latency(policy: str | float, seed: int) -> float:
     """The policy is `tuned`, `shared`, or the fast queue's fixed share."""
-    with fresh_site() as (site, daemon):
+    with fresh_site(policy == "tuned") as (site, daemon, flags):
         for name, slowness in ("fast", 1), ("slow", SLOWNESS):
             if policy == "shared":  # at its best: no worker takes a task until it has a free process
-                site.worker(name, "celery", PROCESSES, slowness, task_acks_late=True, worker_prefetch_multiplier=1)
+                site.worker(
+                    name, "celery", PROCESSES, slowness, flags, task_acks_late=True, worker_prefetch_multiplier=1
+                )
             else:
-                site.worker(name, name, PROCESSES, slowness)
+                site.worker(name, name, PROCESSES, slowness, flags)
         site.ready()
         if policy == "tuned":
             site.route(["fast", "slow"])
@@ -73,12 +77,13 @@ def split_latency(policy: str | float, seed: int) -> float:
 
 def pool_loss(size: int, tuned: bool, seed: int) -> tuple[float, float]:
     """The loss, and the mean size."""
-    with fresh_site() as (site, daemon):
-        worker, sizes = site.worker("only", size=size).wait(), []
+    with fresh_site(tuned) as (site, daemon, flags):
+        worker, sizes = site.worker("only", size=size, flags=flags).wait(), []
         if tuned:
             daemon.start(site.loop(f"pool = {{ high = {size}, cost = {PROCESS_COST} }}\nwindow = {{ seconds = 1 }}"))
-        watch = lambda: sizes.append(worker.processes)  # noqa: E731
-        latency = mean_latency(site, POOL_RATE, POOL_TASK_SECONDS, seed, watch, queue="only")
+        latency = mean_latency(
+            site, POOL_RATE, POOL_TASK_SECONDS, seed, lambda: sizes.append(worker.processes), queue="only"
+        )
         return latency + PROCESS_COST * mean(sizes), mean(sizes)
 
 
@@ -89,27 +94,18 @@ def side_by_side(calls: list[partial]) -> list:
 
 
 def split_figures(seed: int) -> Figures:
-    ratios: dict[str, list[float]] = {"An even split": [], "The best fixed split": [], "One shared queue": []}
-    rivals, best_shares, ours = [], [], []
-    for n in range(SEEDS):
-        policies = "tuned", 0.5, "shared", *FAST_SHARES
-        tuned, even, shared, *fixed = side_by_side([partial(split_latency, each, seed + n) for each in policies])
-        ours.append(tuned)
-        rivals.append((even, min(fixed), shared))
-        best_shares.append(FAST_SHARES[fixed.index(min(fixed))])
-        for column, latency in zip(ratios.values(), rivals[-1], strict=True):
-            column.append(tuned / latency)
-    rows = [
-        [name, f"{1000 * median(latencies):.0f}", median(column), max(column)]
-        for (name, column), latencies in zip(ratios.items(), zip(*rivals, strict=True), strict=True)
-    ]
-    note = (
-        f"trimtab's own mean was {1000 * median(ours):.0f} ms. The best fixed shares for the fast queue were "
-        f"{', '.join(map(str, best_shares))}."
-    )
+    policies = "tuned", 0.5, "shared", *FAST_SHARES
+    runs = [side_by_side([partial(split_latency, policy, seed + n) for policy in policies]) for n in range(SEEDS)]
+    latencies = dict(zip(policies, zip(*runs, strict=True), strict=True))
+    best = min(FAST_SHARES, key=lambda share: mean(latencies[share]))
+    baselines = {"An even split": 0.5, f"The best fixed split, {best:.0%} to the fast queue": best}
+    rows = []
+    for name, policy in (baselines | {"One shared queue": "shared"}).items():
+        ratios = [ours / theirs for ours, theirs in zip(latencies["tuned"], latencies[policy], strict=True)]
+        rows.append([name, f"{1000 * median(latencies[policy]):.0f}", median(ratios), max(ratios)])
     header = ["Baseline", "Its mean, ms", "trimtab over it: median", "Worst"]
     return {
-        "celery_split": f"{table(header, rows)}\n\n{note}",
+        "celery_split": table(header, rows),
         "celery-summary": f"{rows[1][2]:.2f} of the best fixed split, {rows[0][2]:.2f} of an even one",
     }
 

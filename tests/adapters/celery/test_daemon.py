@@ -112,8 +112,7 @@ def test_a_hung_broker_stalls_neither_another_loop_nor_the_exit(site, daemon):
 def test_observing_recommends_shares_and_changes_nothing(site, daemon):
     two_queues(site, slowness=8)
     site.load(20, 0.02)
-    daemon.configure(site.loop(QUEUES + "\npool = { high = 4, cost = 1 }"))
-    daemon.start(flags=["--observe"])
+    daemon.start(site.loop(QUEUES + "\npool = { high = 4, cost = 1 }"), "--observe")
     eventually(lambda: 0 < daemon.metric("knob_estimate", knob="shares.slow") < 0.3, 60)
     assert (site.shares, site.workers["fast"].processes) == ({}, 2)
     daemon.stop()
