@@ -35,7 +35,9 @@ class Control:
         channel, workers = connection.default_channel, message["destination"]
         replies = Exchange("reply.celery.pidbox", "direct", durable=False)
         if self._queue is None:
-            self._queue = Queue(f"{self._address}.{replies.name}", replies, self._address, auto_delete=True)
+            self._queue = Queue(
+                f"{self._address}.{replies.name}", replies, self._address, durable=False, auto_delete=True
+            )
             Consumer(channel, [self._queue], on_message=self._take, no_ack=True, accept=["json"]).consume()
         self._queue(channel).declare()  # again, since the broker may have restarted
         self._ticket, self._replies = str(uuid.uuid4()), {}

@@ -65,7 +65,9 @@ class Listener:
     def subscribe(self, connection: Any) -> None:
         from kombu import Consumer, Exchange, Queue
 
-        queue = Queue(f"celeryev.{uuid.uuid4()}", Exchange("celeryev", "fanout"), "task.*", auto_delete=True)
+        queue = Queue(
+            f"celeryev.{uuid.uuid4()}", Exchange("celeryev", "fanout"), "task.*", durable=False, auto_delete=True
+        )
         Consumer(connection.default_channel, [queue], on_message=self._on_message, no_ack=True).consume()
         self._drain(connection)
 

@@ -3,7 +3,8 @@ import pickle  # noqa: TID251
 import socket
 
 import pytest
-from support import trimtab
+from kombu import Exchange
+from support import eventually, trimtab
 from support.celery_driver import Driver
 
 from trimtab.adapters import Ignored
@@ -87,13 +88,13 @@ def test_junk_is_counted_and_nothing_is_unpickled(site, tmp_path):
             return os.mkdir, (str(tmp_path / "unpickled"),)
 
     with Driver(site, queues=["a", "b"]) as driver, site.app.producer_or_acquire() as producer:
-        site.send(0, queue="a")  # declares the exchange
-        place = {"exchange": "celeryev", "routing_key": "task.sent"}
+        exchange = Exchange("celeryev", "fanout")
+        place = {"exchange": exchange, "declare": [exchange], "routing_key": "task.sent"}
         producer.publish(pickle.dumps(Trap()), content_type="application/x-python-serialize", **place)
         for junk in 7, {"type": "task-sent"}, {"type": [], "uuid": "x"}:
             producer.publish(junk, serializer="json", **place)
         site.records.publish("/0.celeryev/task.sent", "[]")
-        driver.until(lambda: sum(s.count for s in driver.samples if isinstance(s, Ignored)) >= 4)
+        driver.until(lambda: sum(s.count for s in driver.samples if isinstance(s, Ignored)) == 5)
         driver.apply({})
         site.send(0, queue="a")
         driver.until(lambda: driver.losses)
@@ -113,3 +114,9 @@ def test_only_a_persons_shares_are_an_override_and_lost_ones_are_published_again
         assert driver.adapter.overridden(expected, driver.read()) is None
         site.set_shares('{"b": 1}')
         assert "someone has set shares" in driver.adapter.overridden(expected, driver.read())
+
+
+def test_closing_leaves_nothing_in_the_broker(site):
+    with Driver(site, queues=["a", "b"]):
+        assert site.records.keys()
+    eventually(lambda: not site.records.keys())
