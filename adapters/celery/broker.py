@@ -28,6 +28,8 @@ class Broker:
 
     async def close(self) -> None:
         self.listener.stop.set()
+        self.commands.leave()
+        self.roll_calls.leave()
         for line in self._lines:
             line.hang_up()
         await asyncio.gather(*(line.ended() for line in self._lines))

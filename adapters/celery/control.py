@@ -29,6 +29,10 @@ class Control:
         message = {"method": command, "arguments": arguments, "destination": workers and list(workers)}
         return await self._line.call(lambda connection: self._ask(connection, message))
 
+    def leave(self) -> None:
+        """Redis would keep the reply queue's binding for ever."""
+        self._line.submit(lambda connection: self._queue and self._queue(connection.default_channel).delete())
+
     def _ask(self, connection: Any, message: dict[str, Any]) -> Replies:
         from kombu import Consumer, Exchange, Producer, Queue
 

@@ -14,7 +14,7 @@ from trimtab.adapters.celery.store import TIMEOUTS
 
 T = TypeVar("T")
 
-CLOSING_SECONDS = 1.0
+CLOSING_SECONDS = 1.5
 
 
 class Line:
