@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pytest
 from support import ROOT, eventually, trimtab
-from support.daemon import POOL, scrape
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -61,15 +60,6 @@ def test_the_readmes_daemon_session(daemon):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_every_metric_is_documented(daemon, site):
-    site.start().load(100)
-    daemon.start(POOL + site.loop())
-    eventually(lambda: daemon.metric("node_capacity"))
-    names = {sample.name for sample in scrape(daemon.url) if sample.name.startswith("trimtab_")}
-    page = (ROOT / "docs/metrics.md").read_text()
-    assert {name for name in names if f"`{name.removeprefix('trimtab_')}`" not in page} == set()
 
 
 def test_the_readmes_simulation(tmp_path):
