@@ -34,7 +34,7 @@ class Pools:
     def knobs(self) -> dict[str, Range]:
         low, high = self._config.low, self._config.high
         return {
-            SIZE + name: Range(low, high, min(max(pool.first_size, low), high), integer=True)
+            SIZE + name: Range(low, high, min(max(pool.first_size, low), high), log=True, integer=True)
             for name, pool in sorted(self._pools.items())
         }
 

@@ -43,8 +43,8 @@ class Resizer:
             self._wanted = None
             return
         if self._wanted > pool.num_processes:
-            control.pool_grow(state, self._wanted - pool.num_processes)
-            pool.maintain_pool()  # or else they would start up to 5 s later
+            control.pool_grow(state, 1)  # no task is handed out while a process starts, so one at a time
+            pool.maintain_pool()  # or else it would start up to 5 s later
         elif spare := min(pool.num_processes - self._wanted, _surely_idle(pool)):
             control.pool_shrink(state, spare)
         self._left_at = pool.num_processes
