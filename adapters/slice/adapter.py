@@ -84,8 +84,8 @@ class SliceAdapter(Reversible):
 
     async def collect(self, trial: Trial) -> list[Sample]:
         await self._withdraw_if_yielding()
-        if trial.id == self._applied_id and time.monotonic() >= self._next_sweep:
-            await self._worker.run(self._sweep)
+        if time.monotonic() >= self._next_sweep:
+            await self._worker.run(lambda: self._sweep(following=trial.id == self._applied_id))
         return await self._meter.collect(trial)
 
     async def _withdraw_if_yielding(self) -> None:
@@ -94,11 +94,14 @@ class SliceAdapter(Reversible):
             self._yielding = False
             await self._worker.run(self._slices.restore)
 
-    def _sweep(self) -> None:
+    def _sweep(self, following: bool) -> None:
         began = time.thread_time()
-        self._slices.follow()
+        if following:
+            self._slices.follow()
+        else:
+            self._slices.look()
         pause = (time.thread_time() - began) / SHARE_OF_A_CORE_FOR_SWEEPS
         self._next_sweep = time.monotonic() + max(pause, LEAST_SECONDS_BETWEEN_SWEEPS)
 
     async def _usage(self) -> dict[Thread, Usage]:
-        return await self._worker.run(lambda: usage_of(self._group.threads()))
+        return await self._worker.run(lambda: usage_of(filter(Thread.exists, self._slices.members)))

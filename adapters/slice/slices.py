@@ -26,19 +26,20 @@ class Slices:
     def __init__(self, group: Group) -> None:
         self.default = 0
         self.custom: list[int] = []  # only ever added to, since marks index it
+        self.members: list[Thread] = []  # as last seen, since finding them reads all of /proc
         self._group = group
         self._wanted: int | None = None
         self._left_with: dict[Thread, int] = {}
 
     def survey(self) -> tuple[list[int], dict[int, int]]:
         """The custom slices, with any new ones last; and by thread, any slice that is not as trimtab left it."""
-        present = dict(_slices_of(self._members()))
+        present = dict(_slices_of(self.look()))
         foreign = {each for each in present.values() if _mark_of(each) is None} - {self.default, *self.custom}
         changed = {thread.id: now for thread, now in present.items() if self._left_with.get(thread, now) != now}
         return [*self.custom, *sorted(foreign)][:MOST_CUSTOM_SLICES], changed
 
     def give(self, nanoseconds: int) -> None:
-        present = dict(_slices_of(self._members()))
+        present = dict(_slices_of(self.look()))
         if not present:
             raise InputError("the group has no thread whose slice can be set: it is empty, or all are real-time")
         self._wanted = min(nanoseconds // 1000 * 1000, kernel.LONGEST - 1000)
@@ -46,7 +47,7 @@ class Slices:
 
     def follow(self) -> None:
         """Give the slice to threads that have joined since."""
-        threads = self._members()
+        threads = self.look()
         self._mark(dict(_slices_of(thread for thread in threads if thread not in self._left_with)))
 
     def restore(self) -> None:
@@ -59,16 +60,16 @@ class Slices:
                 break
         self._left_with = dict(_slices_of(filter(Thread.exists, threads)))
 
-    def _members(self) -> list[Thread]:
-        """Threads that have left get their own slice back, and so do all if the group is gone."""
-        members: list[Thread] = []
+    def look(self) -> list[Thread]:
+        """Finds the members. Threads that have left get their own slice back, and so do all if the group is gone."""
+        self.members = []
         try:
-            members = self._group.threads()
+            self.members = self._group.threads()
         finally:
-            self._unmark(leavers := self._left_with.keys() - set(members))
+            self._unmark(leavers := self._left_with.keys() - set(self.members))
             for thread in leavers:
                 del self._left_with[thread]
-        return members
+        return self.members
 
     def _mark(self, present: dict[Thread, int]) -> None:
         if self._wanted is None:

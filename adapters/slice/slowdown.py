@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from trimtab.adapters.command.sources import NoMeasurement
 from trimtab.adapters.slice.group import Thread
-from trimtab.text import InputError
 
 LEAST_BUSY_GROUP = 0.01  # of a core
 LEAST_BUSY_THREAD = 0.001
@@ -42,11 +41,7 @@ class Slowdown:
         self._recent_load: float | None = None
 
     async def measure(self, since: float) -> float:
-        try:
-            before, began = await self._usage(), time.monotonic()
-        except InputError:
-            await asyncio.sleep(self.seconds)  # or a group that is gone would be looked for without a pause
-            raise
+        before, began = await self._usage(), time.monotonic()
         await asyncio.sleep(self.seconds)
         return self.between(before, await self._usage(), time.monotonic() - began)
 

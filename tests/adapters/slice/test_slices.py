@@ -80,7 +80,7 @@ def test_children_are_restored_after_the_root_has_ended(drive, family):
     driver.apply(slice=0.02)
     family.process.kill()  # not reaped yet, so that its group can still be ended
     eventually(lambda: os.waitid(os.P_PID, family.pid, os.WEXITED | os.WNOWAIT | os.WNOHANG))
-    driver.restore()
+    driver.read()
     assert family.slice(child) == family.default
 
 

@@ -3,6 +3,7 @@ import pytest
 from trimtab.adapters.command.sources import NoMeasurement
 from trimtab.adapters.slice.group import Thread
 from trimtab.adapters.slice.slowdown import Slowdown, Usage
+from trimtab.text import InputError
 
 
 def loss(*spent, slowdown=None):
@@ -39,10 +40,11 @@ def test_an_idle_group_gives_no_loss_until_it_works(drive, family):
     assert driver.loss() > 1
 
 
-def test_a_group_that_is_gone_is_not_looked_for_in_a_tight_loop(drive, family):
-    (driver := drive(family.loop(seconds=0.5))).watch(slice=0.02)
+def test_a_group_that_ends_while_it_is_measured_is_named(drive, family):
+    (driver := drive(family.loop())).apply(slice=0.02)
     family.end()
-    assert len(driver.until(bool)) < 20
+    with pytest.raises(InputError, match="has ended"):
+        driver.loss()
 
 
 def test_any_source_can_stand_in(drive, family):
