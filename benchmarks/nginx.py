@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -14,18 +15,19 @@ from support.daemon import Daemon
 from support.nginx import NginxSite
 from support.servers import find
 
-SERVICE_SECONDS = {"a": 0.004, "b": 0.016}
+SERVICE_SECONDS = {"a": 0.025, "b": 0.1}  # long beside the delays of a busy machine
+WORKERS = 5
 LOADS = 0.25, 0.35  # of both servers' capacity; at 0.4 the even split that it starts from overloads the slow one
-FIXED_WEIGHTS = [800, 850, 900, 940, 970, 999]  # the fast server's, of 1000
+FIXED_WEIGHTS = [500, 800, 880, 930, 970, 999]  # the fast server's, of 1000
 RUNS = 3
-SEARCH_SECONDS, FIXED_SECONDS, TUNED_SECONDS = 7, 12, 135
+START_UP_SECONDS, SEARCH_SECONDS, TUNED_SECONDS = 7, 15, 150
 
 
 def latency(load: float, seconds: float, weight: int | None, seed: int) -> float:
     """The clients' mean at a fixed weight; or with none, over the last third of a tuned run."""
-    rate = load * sum(1 / each for each in SERVICE_SECONDS.values())
+    rate = load * sum(WORKERS / each for each in SERVICE_SECONDS.values())
     with tempfile.TemporaryDirectory() as folder:
-        site, daemon = NginxSite(Path(folder), SERVICE_SECONDS), Daemon(Path(folder))
+        site, daemon = NginxSite(Path(folder), SERVICE_SECONDS, WORKERS), Daemon(Path(folder))
         try:
             if weight:
                 site.set_weights(weight, 1000 - weight)
@@ -46,15 +48,16 @@ def measure(seed: int) -> Figures:
     if not (find("nginx") and find("prometheus")):
         raise Unavailable("nginx or Prometheus is not installed; `make test` installs them")
     rows, seeds = [], range(seed, seed + RUNS)
-    with ProcessPoolExecutor(RUNS) as pool:  # they mostly sleep
+    with ProcessPoolExecutor(2 * RUNS) as pool:  # they mostly sleep
         for load in LOADS:
-            searched = pool.map(partial(latency, load, SEARCH_SECONDS, seed=seed + RUNS), FIXED_WEIGHTS)
-            _, weight = min(zip(searched, FIXED_WEIGHTS, strict=True))
-            best, even, tuned = (
-                list(pool.map(partial(latency, load, seconds, each), seeds))
-                for seconds, each in ((FIXED_SECONDS, weight), (FIXED_SECONDS, 500), (TUNED_SECONDS, None))
-            )
-            ratios = [[one / other for one, other in zip(each, best, strict=True)] for each in (even, tuned)]
-            cells = [f"{median(each):.2f} ({max(each):.2f})" for each in ratios]
-            rows.append([f"{load:.0%}", f"{weight}:{1000 - weight}", f"{1000 * median(best):.1f} ms", *cells])
-    return {"nginx": table(["Load", "Best fixed weights", "Their mean latency", "Even weights", "Tuned"], rows)}
+            search = pool.map(partial(latency, load, SEARCH_SECONDS, seed=seed + RUNS), FIXED_WEIGHTS)
+            searched = dict(zip(FIXED_WEIGHTS, search, strict=True))
+            weight = min(searched, key=searched.__getitem__)
+            tuned = pool.map(partial(latency, load, TUNED_SECONDS, None), seeds)
+            # The baseline runs beside the part that counts, so that whatever else the machine does slows both.
+            time.sleep(START_UP_SECONDS + TUNED_SECONDS * 2 / 3)
+            best = list(pool.map(partial(latency, load, TUNED_SECONDS / 3, weight), seeds))
+            ratios = [one / other for one, other in zip(tuned, best, strict=True)]
+            fixed = f"{weight}:{1000 - weight}, {1000 * median(best):.1f} ms"
+            rows.append([f"{load:.0%}", fixed, searched[500] / searched[weight], median(ratios), max(ratios)])
+    return {"nginx": table(["Load", "Best fixed weights", "Even weights", "Tuned, median", "Tuned, worst"], rows)}

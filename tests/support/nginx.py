@@ -38,10 +38,10 @@ class Exporter(Server):
 class NginxSite(Backends):
     """`seconds` gives the service times of servers `a` and `b`."""
 
-    def __init__(self, folder, seconds, range_ms=1000, scrape_ms=100, settle_seconds=0.3):
+    def __init__(self, folder, seconds, workers, range_ms=1000, scrape_ms=100, settle_seconds=0.3):
         binary = installed("nginx")
         self.nginx, self.exporter, self.prometheus = Nginx(folder), Exporter(folder), Prometheus(folder)
-        super().__init__(seconds, self.nginx.port)
+        super().__init__(seconds, self.nginx.port, workers)
         changes = {
             ":8080": f":{self.port}",
             ":8081": f":{self.servers['a'].port}",

@@ -1,6 +1,7 @@
 """Web servers whose speed and health can be changed, and load for a balancer in front of them."""
 
 import asyncio
+import heapq
 import random
 import threading
 import time
@@ -10,11 +11,11 @@ LONGEST_LOAD_SECONDS = 200
 
 
 class WebServer:
-    """One worker, or with `queues` off, any number. `fault` is a status to answer at once, or "hang"."""
+    """Workers with one queue. `fault` is a status to answer at once, or "hang"."""
 
-    def __init__(self, seconds):
+    def __init__(self, seconds, workers):
         self.seconds, self.fault, self.requests = seconds, None, 0
-        self.queues, self._free_at = True, 0.0
+        self._free_at = [0.0] * workers  # a heap
 
     async def start(self):
         self.listener = await asyncio.start_server(self._answer, "127.0.0.1", 0, backlog=1000)
@@ -27,8 +28,9 @@ class WebServer:
             while self.fault == "hang":
                 await asyncio.sleep(0.02)
             if not (status := self.fault):
-                self._free_at = max(self._free_at if self.queues else 0, time.monotonic()) + self.seconds
-                await asyncio.sleep(self._free_at - time.monotonic())
+                done_at = max(self._free_at[0], time.monotonic()) + self.seconds
+                heapq.heapreplace(self._free_at, done_at)
+                await asyncio.sleep(done_at - time.monotonic())
             writer.write(b"HTTP/1.1 %d X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n" % (status or 200))
         writer.close()
 
@@ -36,9 +38,9 @@ class WebServer:
 class Backends:
     """The servers run in a thread of their own. Load goes to `port`, where the balancer listens."""
 
-    def __init__(self, seconds, port):
+    def __init__(self, seconds, port, workers=1):
         self.port = port
-        self.servers = {name: WebServer(each) for name, each in seconds.items()}
+        self.servers = {name: WebServer(each, workers) for name, each in seconds.items()}
         self.answers = []  # (start, seconds, status)
         self._closing = False
         self._loop = asyncio.new_event_loop()

@@ -67,8 +67,8 @@ def test_a_probe_that_raises_the_error_rate_is_cut(daemon, loop, tmp_path):
 
 @pytest.fixture
 def nginx(tmp_path):
-    site = NginxSite(tmp_path, {"a": 0.002, "b": 0.3}, range_ms=600, settle_seconds=0.4)
-    site.servers["b"].queues = False  # a gap that a busy machine cannot hide, with no overload
+    # A gap that a busy machine cannot hide, with no overload.
+    site = NginxSite(tmp_path, {"a": 0.002, "b": 0.3}, workers=100, range_ms=600, settle_seconds=0.4)
     site.loop = site.loop.replace("least = 30", "least = 10")
     yield site
     site.close()
