@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,22 +13,28 @@ from trimtab.knobs import Vector
 from trimtab.quantum import replay
 from trimtab.simulator.workload import Workload
 
+T = TypeVar("T")
+
 UNBOUNDED = 1 << 62
 
 
 @cache
 def compiled() -> Callable[..., bool] | None:
+    return compile_if_fast(replay.round_robin, "b1(f8[::1], f8[::1], f8[::1], f8, i8, i8, f8[::1], i8[::1])")
+
+
+def compile_if_fast(function: Callable[..., T], signature: str) -> Callable[..., T] | None:
+    """None without the `fast` extra."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return None
     try:
         import numba
     except ImportError:
         return None
-    signature = "b1(f8[::1], f8[::1], f8[::1], f8, i8, i8, f8[::1], i8[::1])"
     try:
-        kernel: Callable[..., bool] = numba.njit(signature, cache=True)(replay.round_robin)
+        kernel: Callable[..., T] = numba.njit(signature, cache=True)(function)
     except RuntimeError:  # nowhere to keep the cache
-        kernel = numba.njit(signature)(replay.round_robin)
+        kernel = numba.njit(signature)(function)
     return kernel
 
 

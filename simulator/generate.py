@@ -9,7 +9,7 @@ from trimtab.simulator.farm import Farm, Machine
 from trimtab.simulator.scenario import Noise, Phase, Scenario
 from trimtab.simulator.workload import Workload
 
-DEFAULT_SHAPES = {"lognormal": 1.5, "pareto": 1.7, "bimodal": 25.0}
+DEFAULT_SHAPES = {"lognormal": 1.5, "pareto": 1.7, "bimodal": 25.0, "erlang": 2.0}
 LONG_JOBS = 0.1  # of bimodal work
 BURST_JOBS, BURST_GAPS = 100, 0.4  # a burst's mean length, and its gaps over the mean gap
 DAY_JOBS, DAILY_SWING = 5000, 0.4
@@ -40,7 +40,7 @@ def generate(scenario: Scenario, seed: int) -> World:
         farms += _farms(scenario, before, phase, first_job=jobs)
         jobs += phase.jobs
         gaps.append(_gaps(phase, random) * means / (loads * capacity))
-        sizes.append(_sizes(phase, random) * means)
+        sizes.append(unit_sizes(phase.work, phase.shape, phase.jobs, random) * means)
         spacing = np.geomspace if before.switch_cost and phase.switch_cost else np.linspace
         costs.append(spacing(before.switch_cost, phase.switch_cost, phase.jobs))
     workload = Workload(np.concatenate(gaps).cumsum(), np.concatenate(sizes))
@@ -62,17 +62,21 @@ def _gaps(phase: Phase, random: np.random.Generator) -> Vector:
     return gaps
 
 
-def _sizes(phase: Phase, random: np.random.Generator) -> Vector:
+def unit_sizes(work: str, shape: float | None, jobs: int, random: np.random.Generator) -> Vector:
     """With a mean of 1."""
-    shape, jobs = phase.shape or DEFAULT_SHAPES.get(phase.work, 1.0), phase.jobs
-    if phase.work == "lognormal":
+    shape = shape or DEFAULT_SHAPES.get(work, 1.0)
+    if work == "uniform":
+        return random.uniform(0, 2, jobs)
+    if work == "erlang":
+        return random.gamma(shape, 1 / shape, jobs)
+    if work == "lognormal":
         return random.lognormal(-(shape**2) / 2, shape, jobs)
-    if phase.work == "pareto":
+    if work == "pareto":
         return (1 + random.pareto(shape, jobs)) * (shape - 1) / shape
-    if phase.work == "bimodal":
+    if work == "bimodal":
         modes = np.where(random.random(jobs) < LONG_JOBS, shape, 1) / (1 + LONG_JOBS * (shape - 1))
         return modes * random.uniform(0.8, 1.2, jobs)
-    return random.exponential(size=jobs) if phase.work == "exponential" else np.ones(jobs)
+    return random.exponential(size=jobs) if work == "exponential" else np.ones(jobs)
 
 
 def _farms(scenario: Scenario, before: Phase, phase: Phase, first_job: int) -> list[tuple[int, Farm]]:
