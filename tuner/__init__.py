@@ -7,7 +7,7 @@ from trimtab.lazy import exports
 if TYPE_CHECKING:
     from trimtab.batch.splitter import BatchSplitter
     from trimtab.decision import Decision
-    from trimtab.knobs import Range, Shares
+    from trimtab.knobs import Constraint, Range, Shares
     from trimtab.quantum.tuner import Job, QuantumTuner
     from trimtab.saved import StateError
     from trimtab.split.splitter import Splitter, Ticket
@@ -17,7 +17,7 @@ else:
         __name__,
         {
             "trimtab.decision": ["Decision"],
-            "trimtab.knobs": ["Range", "Shares"],
+            "trimtab.knobs": ["Constraint", "Range", "Shares"],
             "trimtab.quantum.tuner": ["Job", "QuantumTuner"],
             "trimtab.saved": ["StateError"],
             "trimtab.batch.splitter": ["BatchSplitter"],
@@ -28,6 +28,7 @@ else:
 
 __all__ = [
     "BatchSplitter",
+    "Constraint",
     "Decision",
     "Job",
     "QuantumTuner",

@@ -3,6 +3,7 @@
 Coordinates run from 0 to 1 over a `Range`; for `Shares` they are the shares themselves.
 """
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -145,6 +146,27 @@ class Shares:
 
 
 Knob = Range | Shares
+
+
+class Constraint:
+    """The sum of weight × setting over some knobs equals `total`. A `Shares` knob takes a dict of weights by part."""
+
+    def __init__(self, weights: Mapping[str, float | Mapping[str, float]], total: float) -> None:
+        if not isinstance(weights, Mapping):
+            raise TypeError(f"weights must map knobs' names to numbers, not {weights!r}")
+        self.weights: dict[str, float | dict[str, float]] = {
+            name: {part: checks.finite(f"the weight of {name}.{part}", each) for part, each in weight.items()}
+            if isinstance(weight, Mapping)
+            else checks.finite(f"the weight of {name}", weight)
+            for name, weight in weights.items()
+        }
+        self.total = checks.finite("total", total)
+
+    def __repr__(self) -> str:
+        return f"Constraint({self.weights}, total={self.total})"
+
+    def _description(self) -> tuple[State, float]:
+        return copy.deepcopy(self.weights), self.total
 
 
 def described(description: Mapping[str, Any]) -> Knob:

@@ -38,6 +38,10 @@ class Scales:
         logs = RETURN * np.log(self.values) + GROWTH * np.maximum(straightness - STRAIGHT, 0)
         self.values = np.minimum(np.maximum(np.exp(logs - sum(logs.tolist()) / len(logs)), 1 / WIDEST), WIDEST)
 
+    def shift(self, by: Vector) -> None:
+        """A move that the constraints forced is no sign of a slope."""
+        self._last = self._last + by
+
     def state(self) -> State:
         vectors = self.values, self._last, self._mean_move, self._mean_square
         return dict(zip(("values", "last", "mean_move", "mean_square"), (v.tolist() for v in vectors), strict=True))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from trimtab.knobs import Knob, Range, Shares, Vector
+from trimtab.knobs import Constraint, Knob, Range, Shares, Vector
+from trimtab.saved import numbers
 
 Values = dict[str, Any]
 
@@ -15,6 +16,7 @@ class Space:
         if not isinstance(knobs, Mapping) or not knobs:
             raise ValueError("knobs must map one or more names to a Range or Shares")
         self.knobs = dict(knobs)
+        self.constraints: dict[str, Constraint] = {}
         self.parts: dict[str, slice] = {}
         self.size = 0
         for name, knob in self.knobs.items():
@@ -50,8 +52,25 @@ class Space:
         plus, minus = self.nearest(centre + offset), self.nearest(centre - offset)
         for index, knob in self._whole:
             middle, reach = float(centre[index]), float(offset[index])
-            plus[index], minus[index] = knob._whole_probes(middle, middle + reach, middle - reach)
+            if reach:
+                plus[index], minus[index] = knob._whole_probes(middle, middle + reach, middle - reach)
         return plus, minus
+
+    def beside(self, centre: Vector, offset: Vector) -> Vector:
+        """A legal point as near as may be to `centre` plus `offset`. A whole number moves by at least one."""
+        point = self.nearest(centre + offset)
+        for index, knob in self._whole:
+            here, there = knob._setting(centre[index]), knob._setting(point[index])
+            if there == here:
+                there = min(max(here + np.sign(offset[index]), knob.low), knob.high)
+            point[index] = knob._coordinate(there)
+        return point
+
+    def saved_point(self, saved: object) -> Vector:
+        point = np.array(numbers(saved, self.size))
+        if np.abs(point - self.nearest(point)).max() > 1e-6:
+            raise ValueError("a setting is out of bounds")
+        return point
 
     def point(self, values: Values) -> Vector:
         """The reverse of `values`."""
@@ -71,6 +90,12 @@ class Space:
             values[name] = knob._setting(values[name]) if isinstance(knob, Range) else knob._setting(point[part])
         return values
 
+    def estimate(self, point: Vector) -> Values:
+        """As `values`, but the start gives back the very numbers that were given, with no rounding."""
+        if (point == self.start).all():
+            return {name: knob._description()["start"] for name, knob in self.knobs.items()}
+        return self.values(point)
+
     def largest_change(self, before: Vector, after: Vector) -> str:
         """In words, the setting that moves furthest between two points within bounds."""
         index = int(np.abs(after - before).argmax())
@@ -80,3 +105,9 @@ class Space:
             part = knob.names[index - self.parts[name].start]
             name, old, new = f"{name}.{part}", old[part], new[part]
         return f"{name} stays {new:.5g}" if old == new else f"{name} {old:.5g} -> {new:.5g}"
+
+
+def within(reach: float, origin: Vector, point: Vector) -> Vector:
+    """`point`, drawn towards `origin` until no coordinate is further than `reach` from it."""
+    furthest = float(np.abs(point - origin).max())
+    return point if furthest <= reach else origin + (point - origin) * (reach / furthest)

@@ -8,30 +8,35 @@ Here g gives the nearest legal point, so the step uses the half-span that the pr
 otherwise be noise to all the other knobs.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from trimtab.coins import Coins
+from trimtab.decision import Decision
 from trimtab.knobs import Vector
 from trimtab.saved import State, fields_of, load_fields, numbers
 from trimtab.spsa.directions import Directions
 from trimtab.spsa.gains import LARGEST_STEP, Finding, Gains
+from trimtab.spsa.method import FAR_PAST_ANY_BOUND, FIRST_OF_PAIR, Limits
 from trimtab.spsa.scales import LEAST_PAIRS, Scales
 from trimtab.spsa.space import Space
 
 WIDEST_OFFSET = 0.5
 LONGEST_OVERHANG = 1.0
-FAR_PAST_ANY_BOUND = 1e3  # a longer step would only round away the sum of a split
 
-
-class Limits(NamedTuple):
-    step: float | None
-    probe: float | None
-    max_step: float | None
+# What is done about each finding, and how it is explained after the two losses.
+OUTCOMES = {
+    Finding.ORDINARY: ("step", ""),
+    Finding.CLIPPED: ("step", ", a gap so unusual that only part of it was believed"),
+    Finding.JUMP: ("jump", ", both far above the recent level, so steps are longer for now"),
+    Finding.WILD: ("hold", ", too far from all recent losses to believe yet"),
+    Finding.FLAT: ("hold", ", which shows no slope"),
+    Finding.RESTART: ("hold", "; the loss has changed its scale, so the gains will be calibrated again"),
+}
 
 
 class Tracker:
+    halfway = FIRST_OF_PAIR
+
     def __init__(self, space: Space, limits: Limits, seed: int | None) -> None:
         self._space, self._limits = space, limits
         self._coins, self._directions = Coins(seed), Directions(space.size)
@@ -73,7 +78,18 @@ class Tracker:
         widest = widest if self._space.is_box or not self._limits.max_step else widest / 2
         return self._space.probes(self.estimate, np.minimum(np.maximum(offset, -widest), widest))
 
-    def step(self, loss_plus: float, loss_minus: float) -> Finding:
+    def learn(self, first: float, last: float) -> Decision:
+        space, before = self._space, self.estimate
+        action, remark = OUTCOMES[self._step(first, last)]
+        after = self.estimate
+        return Decision(
+            action,
+            lambda: (
+                f"{space.largest_change(before, after)}: the probes gave losses of {first:.5g} and {last:.5g}{remark}"
+            ),
+        )
+
+    def _step(self, loss_plus: float, loss_minus: float) -> Finding:
         half_span, offset = self._half_span, self._offset
         off_centre2 = off_centre_along = 0.0
         if half_span is None:
@@ -136,6 +152,12 @@ class Tracker:
         self._slopes = np.zeros(self._space.size)
         self._measure_clearance()
 
+    def shift(self, by: Vector) -> None:
+        nearest, (plus, minus) = self._space.nearest, self.probes
+        self._theta = self._theta + by
+        self.estimate, self.probes = nearest(self._theta), (nearest(plus + by), nearest(minus + by))
+        self._scales.shift(by)
+
     def _measure_clearance(self) -> None:
         coordinates = self._theta.tolist()
         self._clearance = min(min(coordinates), 1 - max(coordinates)) if self._space.is_box else 0.0
@@ -157,11 +179,9 @@ class Tracker:
         def vector(values: object) -> Vector:
             return np.array(numbers(values, self._space.size))
 
-        self._theta, self.estimate, self._slopes = (vector(saved[key]) for key in ("theta", "estimate", "slopes"))
-        plus, minus = saved["probes"]
-        self.probes = vector(plus), vector(minus)
-        if any(np.abs(point - self._space.nearest(point)).max() > 1e-6 for point in (self.estimate, *self.probes)):
-            raise ValueError("a setting is out of bounds")
+        self._theta, self._slopes = vector(saved["theta"]), vector(saved["slopes"])
+        self.estimate, plus, minus = map(self._space.saved_point, (saved["estimate"], *saved["probes"]))
+        self.probes = plus, minus
         self._half_span = None if saved["half_span"] is None else vector(saved["half_span"])
         rows, steps, self._clearance = numbers(saved["counters"], 3)
         self._rows, self._steps = int(rows), int(steps)

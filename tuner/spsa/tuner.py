@@ -5,30 +5,23 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from trimtab import checks
 from trimtab.decision import Decision
-from trimtab.knobs import Knob, Vector, described
+from trimtab.knobs import Constraint, Knob, Vector, described
 from trimtab.readings import Reading, knob_readings
-from trimtab.saved import State, envelope, fields_of, load_fields, opening
-from trimtab.spsa.gains import Finding
+from trimtab.saved import State, envelope, fields_of, load_fields, numbers, opening
+from trimtab.spsa.catalogue import new_method
+from trimtab.spsa.classic import METHODS
+from trimtab.spsa.constrained import ConstrainedSpace
+from trimtab.spsa.method import Limits
 from trimtab.spsa.space import Space, Values
-from trimtab.spsa.tracker import Limits, Tracker
 
 TRIES_PER_PROBE = 3
 
-FIRST_OF_PAIR = Decision("probe", "measured one probe; the step waits for the opposite one")
 TRY_AGAIN = Decision("skip", "nothing was measured; the same probe will be tried again")
 GIVE_UP = Decision("skip", f"nothing was measured in {TRIES_PER_PROBE} tries; moving on to other probes")
-
-# What is done about each finding, and how it is explained after the two losses.
-OUTCOMES = {
-    Finding.ORDINARY: ("step", ""),
-    Finding.CLIPPED: ("step", ", a gap so unusual that only part of it was believed"),
-    Finding.JUMP: ("jump", ", both far above the recent level, so steps are longer for now"),
-    Finding.WILD: ("hold", ", too far from all recent losses to believe yet"),
-    Finding.FLAT: ("hold", ", which shows no slope"),
-    Finding.RESTART: ("hold", "; the loss has changed its scale, so the gains will be calibrated again"),
-}
 
 
 class Trial:
@@ -59,7 +52,8 @@ class Tuner:
     """Keeps any knobs near the setting with the lowest loss. Safe to call from many threads.
 
     `step` and `probe` fix SPSA's α and β, which are otherwise calibrated. `max_step` caps how far a step or a probe
-    moves any knob. All three are in fractions of a knob's range.
+    moves any knob. All three are in fractions of a knob's range. `method` names a classic method to use in place of
+    the default. `constraints`, by name, hold in every trial and in the estimate.
     """
 
     def __init__(
@@ -70,26 +64,27 @@ class Tuner:
         step: float | None = None,
         probe: float | None = None,
         max_step: float | None = None,
+        method: str = METHODS[0],
+        constraints: Mapping[str, Constraint] | None = None,
     ) -> None:
-        self._space = Space(knobs)
+        self._space = ConstrainedSpace(knobs, constraints) if constraints else Space(knobs)
         self._limits = Limits(
             None if step is None else checks.positive("step", step),
             _fraction("probe", probe, most=0.5),
             _fraction("max_step", max_step, most=1.0),
         )
-        self._tracker = Tracker(self._space, self._limits, seed)
+        self._method, self._tracker = method, new_method(method, self._space, self._limits, seed)
+        self._halfway = self._tracker.halfway
         self._progress = Progress()
         self._trial: Trial | None = None
+        self._outdated: Vector | None = None  # the open trial's point, if the totals have moved since it was asked
         self._asked_before_restore = False
         self._lock = threading.Lock()
 
     @property
     def estimate(self) -> Values:
         """The best values so far, in the same shape as a trial's."""
-        point = self._tracker.estimate
-        if (point == self._space.start).all():  # give back the very numbers that were given, with no rounding
-            return {name: knob._description()["start"] for name, knob in self._space.knobs.items()}
-        return self._space.values(point)
+        return self._space.estimate(self._tracker.estimate)
 
     @property
     def ignored(self) -> int:
@@ -116,18 +111,31 @@ class Tuner:
                 self._check_inherited(trial)
             progress = self._progress
             self._trial, self._asked_before_restore, progress.asked = None, False, False
+            self._outdated = None
             progress.told += 1
             if measured is None:
                 return self._nothing_measured()
             progress.tries = 0
             if not progress.side:
                 progress.side, progress.first_loss = 1, measured
-                return FIRST_OF_PAIR
+                if self._halfway is not None:
+                    return self._halfway
             progress.side, progress.drawn, progress.abandoned_pairs = 0, False, 0
-            return self._step(progress.first_loss, measured)
+            return self._tracker.learn(progress.first_loss, measured)
+
+    def set_totals(self, totals: Mapping[str, float]) -> None:
+        """Move the named constraints' totals. The estimate obeys at once; an open trial stays as it was asked."""
+        with self._lock:
+            if not isinstance(self._space, ConstrainedSpace):
+                raise ValueError("this tuner has no constraints")
+            shift = self._space.set_totals(totals)
+            if self._progress.asked and self._outdated is None:
+                self._outdated = self._tracker.probes[self._progress.side]
+            self._tracker.shift(shift)
 
     def _probe_values(self) -> Values:
-        return self._space.values(self._tracker.probes[self._progress.side])
+        point = self._outdated
+        return self._space.values(self._tracker.probes[self._progress.side] if point is None else point)
 
     def _check_inherited(self, trial: Trial) -> None:
         """Beside its own open trial, a tuner takes only the one that was open in the state it was restored from."""
@@ -150,21 +158,10 @@ class Tuner:
         progress.abandoned_pairs += 1
         return GIVE_UP
 
-    def _step(self, first: float, second: float) -> Decision:
-        space, before = self._space, self._tracker.estimate
-        action, remark = OUTCOMES[self._tracker.step(first, second)]
-        after = self._tracker.estimate
-        return Decision(
-            action,
-            lambda: (
-                f"{space.largest_change(before, after)}: the probes gave losses of {first:.5g} and {second:.5g}{remark}"
-            ),
-        )
-
     def _jump_to(self, point: Vector) -> None:
         """Go on from here with the same gains. The pair under way is dropped."""
         with self._lock:
-            progress, self._trial = self._progress, None
+            progress, self._trial, self._outdated = self._progress, None, None
             progress.side, progress.tries, progress.drawn, progress.asked = 0, 0, False, False
             self._tracker.jump_to(point)
 
@@ -178,6 +175,9 @@ class Tuner:
             return envelope(
                 "Tuner",
                 knobs=[[name, knob._description()] for name, knob in self._space.knobs.items()],
+                method=self._method,
+                constraints=[[name, *each._description()] for name, each in self._space.constraints.items()],
+                outdated=None if self._outdated is None else self._outdated.tolist(),
                 limits=self._limits._asdict(),
                 progress=fields_of(self._progress),
                 tracker=self._tracker.state(),
@@ -187,7 +187,14 @@ class Tuner:
     def restore(cls, state: State) -> Self:
         """A tuner that goes on exactly as the one that gave `state` would."""
         with opening(state, "Tuner"):
-            tuner = cls({name: described(knob) for name, knob in state["knobs"]}, **state["limits"])
+            tuner = cls(
+                {name: described(knob) for name, knob in state["knobs"]},
+                method=state.get("method", METHODS[0]),
+                constraints={name: Constraint(weights, total) for name, weights, total in state.get("constraints", [])},
+                **state["limits"],
+            )
+            if (outdated := state.get("outdated")) is not None:
+                tuner._outdated = np.array(numbers(outdated, tuner._space.size))
             load_fields(tuner._progress, state["progress"])
             tuner._tracker.load(state["tracker"])
             tuner._asked_before_restore = tuner._progress.asked

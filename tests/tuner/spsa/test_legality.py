@@ -3,11 +3,12 @@
 import math
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import through_json
 
 from trimtab import Range, Shares, Tuner
+from trimtab.spsa.classic import METHODS
 
 
 @st.composite
@@ -32,6 +33,9 @@ knob_sets = st.dictionaries(st.sampled_from("zyxwv"), ranges() | shares(), min_s
 losses = st.lists(st.none() | st.floats() | st.floats(0, 1) | st.floats(0, 1), min_size=30, max_size=80)
 options = st.fixed_dictionaries(
     {}, optional={"step": st.floats(1e-4, 10), "probe": st.floats(1e-3, 0.5), "max_step": st.floats(0.01, 1)}
+)
+classic_options = st.fixed_dictionaries(
+    {}, optional={"step": st.floats(1e-4, 1), "probe": st.floats(1e-3, 0.5), "max_step": st.floats(0.01, 1)}
 )
 
 
@@ -78,14 +82,34 @@ def test_whole_number_probes_always_differ(knob, losses):
         assert first.values != second.values
 
 
+@pytest.mark.parametrize("method", METHODS)
+@settings(max_examples=20)
 @given(losses, st.floats(0.005, 0.2))
-def test_max_step_caps_steps_and_probes(losses, limit):
+def test_max_step_caps_steps_and_probes(method, losses, limit):
     def fractions(values):
         return [values["x"] / 10, *values["split"].values()]
 
-    tuner = Tuner({"x": Range(0, 10), "split": Shares(["a", "b", "c"])}, seed=1, max_step=limit)
+    tuner = Tuner({"x": Range(0, 10), "split": Shares(["a", "b", "c"])}, seed=1, max_step=limit, method=method)
     for loss in losses:
         before, trial = fractions(tuner.estimate), tuner.ask()
         tuner.tell(trial, loss)
         assert fractions(trial.values) == pytest.approx(before, abs=limit + 1e-9)
         assert fractions(tuner.estimate) == pytest.approx(before, abs=limit + 1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+@settings(max_examples=12)
+@given(knob_sets, losses, classic_options)
+def test_a_classic_method_stays_legal_and_restores_exactly(method, knobs, losses, options):
+    original, copy = (Tuner(knobs, seed=1, method=method, **options) for _ in range(2))
+    for turn, loss in enumerate(losses):
+        trial, same = original.ask(), copy.ask()
+        assert (trial.id, trial.values) == (same.id, same.values)
+        assert_legal(trial.values, knobs)
+        if turn % 3 == 0:
+            copy = Tuner.restore(through_json(copy.state()))
+        assert original.tell(trial, loss) == copy.tell(same, loss)
+        assert_legal(original.estimate, knobs)
+        if turn % 3 == 1:
+            copy = Tuner.restore(through_json(copy.state()))
+    assert copy.state() == original.state()

@@ -1,0 +1,156 @@
+"""The classic gradient methods, each as its difference from two-sided SPSA."""
+
+from statistics import median_low
+
+import numpy as np
+
+from trimtab.decision import Decision
+from trimtab.knobs import Vector
+from trimtab.saved import State, number, numbers
+from trimtab.spsa.classic.descent import Descent
+from trimtab.spsa.method import Limits
+from trimtab.spsa.space import Space, within
+
+LOSSES_IN_LEVEL = 3
+
+
+class TwoSided(Descent):
+    """θ ← θ − αΔ(y(θ + βΔ) − y(θ − βΔ))/2β."""
+
+
+class OneSided(Descent):
+    """θ ← θ − αΔ(y(θ + βΔ) − y(θ))/β: every other trial is the estimate itself."""
+
+    halfway = Decision("probe", "measured the estimate; the step waits for a probe beside it")
+    PROBE = 0.1
+
+    def _place(self, offset: Vector) -> tuple[Vector, ...]:
+        return self._theta, self._space.beside(self._theta, offset)
+
+    def _gap(self, first: float, last: float) -> float:
+        return last - first
+
+    def _seen(self, first: float, last: float) -> str:
+        return f"the estimate gave a loss of {first:.5g} and the probe {last:.5g}"
+
+
+class OneMeasurement(Descent):
+    """θ ← θ − αΔ(y(θ + βΔ) − level)/β.
+
+    The papers have no level, so a constant added to the loss drowns their slope. Earlier losses cannot know Δ, so
+    taking their median away leaves the mean step as it was.
+    """
+
+    halfway = None
+    PROBE, STRIDE = 0.08, 0.008
+
+    def __init__(self, space: Space, limits: Limits, seed: int | None) -> None:
+        super().__init__(space, limits, seed)
+        self._losses: list[float] = []
+        self._level = 0.0
+
+    def _place(self, offset: Vector) -> tuple[Vector, ...]:
+        return self._space.probes(self._theta, offset)[:1]
+
+    def _gap(self, first: float, last: float) -> float:
+        self._level = median_low(self._losses or [last])
+        self._losses = [*self._losses[1 - LOSSES_IN_LEVEL :], last]
+        return last - self._level
+
+    def _seen(self, first: float, last: float) -> str:
+        return f"the probe gave a loss of {last:.5g} against a recent level of {self._level:.5g}"
+
+    def state(self) -> State:
+        return super().state() | {"losses": list(self._losses)}
+
+    def load(self, saved: State) -> None:
+        super().load(saved)
+        self._losses = numbers(saved["losses"])
+
+
+class KieferWolfowitz(Descent):
+    """Finite differences: a pair of probes along each axis in turn, and then one step. Nothing is random."""
+
+    PROBE, STRIDE = 0.1, 0.03
+
+    def __init__(self, space: Space, limits: Limits, seed: int | None) -> None:
+        super().__init__(space, limits, seed)
+        self._gathered: Vector = np.zeros(space.size)
+        self._pairs = 0  # since the last step
+
+    def _direction(self) -> Vector:
+        return np.roll(self._delta, 1) if self._delta.any() else np.eye(1, self._space.size)[0]
+
+    def _stride(self) -> float:
+        return self.STRIDE
+
+    def _step(self, gap: float) -> tuple[str, str]:
+        move, _, remark = self._proposal(gap)
+        self._gathered, self._pairs = self._gathered + move, self._pairs + 1
+        if self._pairs < self._space.size:
+            return "probe", f"{remark}; the step waits for the other knobs' pairs"
+        move, self._gathered, self._pairs = self._gathered, np.zeros(self._space.size), 0
+        self._move(move)
+        return "step" if move.any() else "hold", f"{remark}; every knob has now had its pair"
+
+    def jump_to(self, point: Vector) -> None:
+        super().jump_to(point)
+        self._gathered, self._pairs = np.zeros(self._space.size), 0
+
+    def state(self) -> State:
+        return super().state() | {"gathered": self._gathered.tolist(), "pairs": self._pairs}
+
+    def load(self, saved: State) -> None:
+        super().load(saved)
+        self._gathered = np.array(numbers(saved["gathered"], self._space.size))
+        self._pairs = int(number(saved["pairs"]))
+
+
+class Decaying(Descent):
+    """Two-sided SPSA with Spall's decay of the gains. It settles, and so stops tracking."""
+
+    PROBE, STRIDE = 0.1, 0.05
+    STEP_DECAY, PROBE_DECAY = 0.602, 0.101
+
+
+class Polyak(Decaying):
+    """The estimate is the mean of the path of decaying SPSA. Step n has weight n, so that the start is forgotten."""
+
+    def _widest(self) -> float:
+        return super()._widest() / (2 if self._limits.max_step else 1)
+
+    def _move(self, move: Vector) -> None:
+        mean = self.estimate
+        super()._move(move)
+        self.estimate = mean + (self._theta - mean) * (2 / (self._steps + 1))
+        if max_step := self._limits.max_step:
+            # Probes surround the path, and must stay near the estimate: so the path tows the mean.
+            self.estimate = within(max_step, mean, within(max_step / 2, self._theta, self.estimate))
+            self._theta = within(max_step / 2, self.estimate, self._theta)
+
+
+class Legendre2(Descent):
+    """Granichin 2003, algorithm (2), for a loss of smoothness 2. The paper's Δ, from −½ to ½, is half of ours."""
+
+    PROBE, STRIDE = 0.2, 0.05
+    STEP_DECAY, PROBE_DECAY = 1.0, 1 / 4
+
+    def _direction(self) -> Vector:
+        return np.array([2 * self._coins.uniform() - 1 for _ in range(self._space.size)])
+
+    def _kernel(self) -> Vector:
+        return 3 * self._delta  # K₀(u)/2 = 6u, and K₁ = 1
+
+
+class Legendre5(Legendre2):
+    """The same for smoothness 5: the kernel cancels the loss's cubic terms, so the probes can stay wide."""
+
+    PROBE_DECAY = 1 / 10
+
+    def _kernel(self) -> Vector:
+        u = self._delta / 2
+        k0, k1 = 5 * u * (15 - 84 * u * u), 9 / 4 - 15 * u * u
+        # Equation (4): K₀ of a coordinate's own u, times K₁ of every other.
+        before, after = np.cumprod(np.append(1.0, k1[:-1])), np.cumprod(np.append(1.0, k1[:0:-1]))[::-1]
+        kernel: Vector = k0 * before * after / 2
+        return kernel

@@ -1,0 +1,118 @@
+"""The 2007 paper's ε-greedy learner (section 4.1): a table of settings and their mean losses.
+
+    usually take the best row; with chance ε take a setting at random
+    R ← R + α(loss − R)
+
+The paper has one knob. With more, a full table would never fill, so a random setting changes only one of them.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trimtab import checks
+from trimtab.coins import Coins
+from trimtab.decision import Decision
+from trimtab.knobs import Vector
+from trimtab.saved import State, numbers
+from trimtab.spsa.method import Limits
+from trimtab.spsa.space import Space
+
+SPACING = 0.05  # of the grid of settings, unless `probe` gives it
+RATE = 0.3  # α, unless `step` gives it
+LEAST_EPSILON = 0.1
+TRIALS_TO_HALVE_EPSILON = 25  # for each coordinate
+MOST_ROWS = 64
+HUGE = 1e300  # a mean of losses within this cannot overflow
+
+
+class MonteCarlo:
+    halfway = None
+
+    def __init__(self, space: Space, limits: Limits, seed: int | None) -> None:
+        if limits.step and limits.step > 1:
+            raise ValueError(f"step is how far monte-carlo moves a mean towards a loss, at most 1, not {limits.step}")
+        self._space, self._limits, self._coins = space, limits, Coins(seed)
+        self._trials = 0
+        self._begin_at(space.start)
+        self.probes = (self.estimate,)
+
+    def _begin_at(self, point: Vector) -> None:
+        self.estimate = self._space.beside(point, np.zeros(len(point)))
+        self._settings, self._means = np.zeros((0, len(point))), np.zeros(0)
+
+    def draw(self, narrowing: float) -> None:
+        epsilon = max(LEAST_EPSILON, 1 / (1 + self._trials / (TRIALS_TO_HALVE_EPSILON * self._space.size)))
+        # The start is measured first, unless it gives no measurement.
+        explore = narrowing < 1 or (len(self._means) > 0 and self._coins.uniform() < epsilon)
+        self.probes = (self._random_setting() if explore else self.estimate,)
+
+    def _random_setting(self) -> Vector:
+        space, max_step = self._space, self._limits.max_step
+        # Keeping a sum can double what one knob moves.
+        reach = max_step / (1 if space.is_box else 2) if max_step else 1.0
+        spacing, axis = min(self._limits.probe or SPACING, reach), self._coins.bits() % space.size
+        here = float(self.estimate[axis])
+        down, up = (min(math.ceil(room / spacing - 1e-9), int(reach / spacing + 1e-9)) for room in (here, 1 - here))
+        places = self._coins.bits() % max(down + up, 1) - down
+        offset = np.zeros(space.size)
+        offset[axis] = spacing * (places if places < 0 else places + 1)
+        return space.beside(self.estimate, offset)
+
+    def learn(self, first: float, last: float) -> Decision:
+        space, before, (tried,) = self._space, self.estimate, self.probes
+        self._trials += 1
+        rows = self._record(tried, min(max(last, -HUGE), HUGE))
+        near = np.abs(self._settings - before).max(axis=1) <= (self._limits.max_step or 1.0) + 1e-12
+        best = int(np.where(near | rows, self._means, np.inf).argmin())
+        mean, same = float(self._means[best]), self._rows_of(before)
+        if same.any() and self._means[same].min() <= mean:
+            action, verdict = "hold", "no row of the table beats the estimate's"
+        else:
+            self.estimate, action, verdict = self._settings[best].copy(), "step", "the table's best row now has a"
+        after, kind = self.estimate, "the estimate" if np.abs(tried - before).max() < 1e-9 else "a random setting"
+        seen = f"{kind} gave a loss of {last:.5g}; {verdict} mean of {mean:.5g}"
+        return Decision(action, lambda: f"{space.largest_change(before, after)}: {seen}")
+
+    def _rows_of(self, point: Vector) -> NDArray[np.bool_]:
+        return np.asarray(np.abs(self._settings - point).max(axis=1) < 1e-9)
+
+    def _record(self, setting: Vector, loss: float) -> NDArray[np.bool_]:
+        """The paper starts each row at 50, which suits one scale of loss. Here a row starts at its first loss."""
+        if (rows := self._rows_of(setting)).any():
+            rate = self._limits.step or RATE
+            self._means[rows] = (1 - rate) * self._means[rows] + rate * loss
+            return rows
+        # A full table forgets its worst row, though never the estimate's.
+        kept = np.argsort(np.where(self._rows_of(self.estimate), -np.inf, self._means), kind="stable")[: MOST_ROWS - 1]
+        self._settings = np.vstack((self._settings[kept], setting))
+        self._means = np.append(self._means[kept], loss)
+        return self._rows_of(setting)
+
+    def jump_to(self, point: Vector) -> None:
+        """The table is dropped, or its best row would undo the jump."""
+        self._begin_at(self._space.nearest(point))
+
+    def shift(self, by: Vector) -> None:
+        nearest = self._space.nearest
+        self.estimate, self.probes = nearest(self.estimate + by), (nearest(self.probes[0] + by),)
+        self._settings = np.reshape([nearest(row + by) for row in self._settings], self._settings.shape)
+
+    def state(self) -> State:
+        return {
+            "estimate": self.estimate.tolist(),
+            "probe": self.probes[0].tolist(),
+            "settings": self._settings.tolist(),
+            "means": self._means.tolist(),
+            "trials": self._trials,
+            "coins": self._coins.state(),
+        }
+
+    def load(self, saved: State) -> None:
+        point = self._space.saved_point
+        self.estimate, self.probes = point(saved["estimate"]), (point(saved["probe"]),)
+        self._settings = np.reshape([point(row) for row in saved["settings"]], (-1, self._space.size))
+        self._means = np.array(numbers(saved["means"], len(self._settings)))
+        self._trials = checks.count("trials", saved["trials"], least=0)
+        self._coins.load(saved["coins"])
