@@ -1,5 +1,6 @@
 """Each worker's pool size as a knob, set through the command in `worker`."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from trimtab.spsa.space import Values
 COMMAND = "trimtab_pool"
 SIZE, RUN = "pool.", "run."  # before a worker's name, in the keys of what is read
 NOT_INCLUDED = "start it with --include trimtab.adapters.celery.worker"
+HEADROOM = 0.5  # in square roots of the busy processes
+CLEAR_FALL = 0.7
 
 
 class Pool(NamedTuple):
@@ -29,14 +32,18 @@ class Pools:
         self._pools: dict[str, Pool] = {}
         self._workers: Mapping[str, Worker] = {}
         self._read: set[str] = set()  # any other's size may not have been saved as an original
+        self._needed: dict[str, int] = {}
         self._unfit: dict[str, tuple[int, str]] = {}  # a worker's pid, and why
 
     def knobs(self) -> dict[str, Range]:
-        low, high = self._config.low, self._config.high
-        return {
-            SIZE + name: Range(low, high, min(max(pool.first_size, low), high), log=True, integer=True)
-            for name, pool in sorted(self._pools.items())
-        }
+        return {SIZE + name: self._knob(name, pool) for name, pool in sorted(self._pools.items())}
+
+    def _knob(self, name: str, pool: Pool) -> Range:
+        """No probe may be too small for the load, since its backlog would outlive it. A saturated worker always seems
+        to need more, so that alone takes it no higher than it was found."""
+        high = self._config.high
+        low = max(self._config.low, min(self._needed.get(name, 1), pool.first_size, high - 1))
+        return Range(low, high, min(max(pool.first_size, low), high), log=True, integer=True)
 
     @property
     def cost(self) -> float:
@@ -54,6 +61,7 @@ class Pools:
     async def follow(self, control: Control, workers: Mapping[str, Worker]) -> None:
         """An unfit worker is asked once in each run, since it logs an unknown command as an error."""
         self._workers = workers
+        self._needed = {name: _needed(each.busy, self._needed.get(name, 1)) for name, each in workers.items()}
         self._pools = {name: pool for name, pool in self._pools.items() if name in workers}
         self._unfit = {n: why for n, why in self._unfit.items() if n in workers and workers[n].pid == why[0]}
         self._note(await control.ask(COMMAND, workers.keys() - self._pools.keys() - self._unfit.keys()))
@@ -97,6 +105,12 @@ class Pools:
             else:
                 why = reply.get("unfit") if isinstance(reply, dict) else None
                 self._unfit[name] = self._workers[name].pid, str(why or NOT_INCLUDED)[:200]
+
+
+def _needed(busy: float, before: int) -> int:
+    """It falls only when the load clearly has, since each change of bounds restarts SPSA's calibration."""
+    needed = max(math.ceil(busy + HEADROOM * math.sqrt(busy)), 1)
+    return before if CLEAR_FALL * before < needed < before else needed
 
 
 def same_run(knob: str, before: Values, after: Values) -> bool:

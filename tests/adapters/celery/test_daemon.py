@@ -93,7 +93,7 @@ def test_pools_are_probed_at_a_bound_shrunk_when_idle_and_put_back(site, daemon)
 
     def shrunk():
         sizes[daemon.metric("knob_value")] += 1
-        return 0 < daemon.metric("knob_estimate") <= 2 and sizes[1]
+        return 0 < daemon.metric("knob_estimate") <= 2 and (sizes[1] or sizes[2])
 
     eventually(shrunk, 90)
     assert set(sizes) <= {0, 1, 2, 3, 4, 5}  # 0 before the first trial
