@@ -11,6 +11,7 @@ from trimtab.simulator.workload import Workload
 
 DEFAULT_SHAPES = {"lognormal": 1.5, "pareto": 1.7, "bimodal": 25.0, "erlang": 2.0}
 LONG_JOBS = 0.1  # of bimodal work
+BIMODAL_SPREAD = 0.2  # either side of each mode
 BURST_JOBS, BURST_GAPS = 100, 0.4  # a burst's mean length, and its gaps over the mean gap
 DAY_JOBS, DAILY_SWING = 5000, 0.4
 DRIFT_STEPS = 20
@@ -75,7 +76,7 @@ def unit_sizes(work: str, shape: float | None, jobs: int, random: np.random.Gene
         return (1 + random.pareto(shape, jobs)) * (shape - 1) / shape
     if work == "bimodal":
         modes = np.where(random.random(jobs) < LONG_JOBS, shape, 1) / (1 + LONG_JOBS * (shape - 1))
-        return modes * random.uniform(0.8, 1.2, jobs)
+        return modes * random.uniform(1 - BIMODAL_SPREAD, 1 + BIMODAL_SPREAD, jobs)
     return random.exponential(size=jobs) if work == "exponential" else np.ones(jobs)
 
 

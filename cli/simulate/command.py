@@ -3,10 +3,6 @@
 import csv
 import io
 import json
-import os
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
@@ -14,9 +10,9 @@ from pathlib import Path
 import click
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 
+from trimtab.cli.output import check_writable, progress, write
 from trimtab.cli.simulate.trace import skipped_rows
 from trimtab.simulator.fixed_quantum import compiled
 from trimtab.simulator.generate import generate
@@ -34,7 +30,6 @@ SEEDS = 4
 JOBS_FOR_ONE_SEED = 200_000
 ASSUMED_SWITCH_COST = 0.02  # of mean work
 FEW_JOBS = 500
-SECONDS_BETWEEN_LINES = 10.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +60,7 @@ def show_scenario(name: str) -> None:
 
 
 def simulate(name: str, options: LogOptions, changes: Changes, seed: int, seeds: int | None, outputs: Outputs) -> None:
-    _check_writable(name, outputs)
+    check_writable(name, {"--csv": outputs.csv, "--report": outputs.report})
     source = open_source(name, options)
     system, facts = (
         _from_log(source, changes, seed) if isinstance(source, JobLog) else _from_scenario(source, changes, seed)
@@ -78,7 +73,7 @@ def simulate(name: str, options: LogOptions, changes: Changes, seed: int, seeds:
         click.echo(f"trimtab: warning: {warning}", err=True)
     if isinstance(system, RoundRobin):
         compiled()  # once, for all the workers
-    with runner(system) as run, _progress() as on_progress:
+    with runner(system) as run, progress() as on_progress:
         comparison = compare(system, range(seed, seed + seeds), run, on_progress)
 
     if outputs.as_json:
@@ -87,11 +82,11 @@ def simulate(name: str, options: LogOptions, changes: Changes, seed: int, seeds:
         _print(comparison, facts, outputs.sweep)
     if outputs.csv:
         csv.writer(text := io.StringIO()).writerows(verdict.csv_rows(comparison))
-        _write(outputs.csv, text.getvalue())
+        write(outputs.csv, text.getvalue())
     if outputs.report:
         from trimtab.simulator.study.report import report
 
-        _write(outputs.report, report(comparison, Path(name).name, facts, warnings))
+        write(outputs.report, report(comparison, Path(name).name, facts, warnings))
 
 
 def _from_scenario(scenario: Scenario, changes: Changes, seed: int) -> tuple[System, list[str]]:
@@ -136,22 +131,6 @@ def _warnings(system: System) -> list[str]:
     return warnings
 
 
-@contextmanager
-def _progress() -> Iterator[Callable[[int, int], None]]:
-    console, last_line = Console(stderr=True), time.monotonic()
-    with Progress(console=console, transient=True, disable=not console.is_interactive) as bar:
-        task = bar.add_task("Simulating")
-
-        def show(done: int, total: int) -> None:
-            nonlocal last_line
-            bar.update(task, completed=done, total=total)
-            if not console.is_interactive and time.monotonic() - last_line > SECONDS_BETWEEN_LINES and done < total:
-                last_line = time.monotonic()
-                click.echo(f"Simulating: {done} of {total} runs done", err=True)
-
-        yield show
-
-
 def _print(comparison: Comparison, facts: list[str], with_sweep: bool) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     console.print(" ".join(facts), soft_wrap=True)
@@ -169,24 +148,3 @@ def _print(comparison: Comparison, facts: list[str], with_sweep: bool) -> None:
             table.add_row(*(cell.replace("\u00b1", "+-") for cell in row))
         console.print(table)
     console.print(verdict.verdict(comparison), style="bold", soft_wrap=True)
-
-
-def _check_writable(source: str, outputs: Outputs) -> None:
-    """Before the run, so that none is wasted."""
-    taken = {Path(source).resolve(): "the input"}
-    for flag, path in ("--csv", outputs.csv), ("--report", outputs.report):
-        if path is None:
-            continue
-        if other := taken.get(path.resolve()):
-            raise InputError(f"{flag} {path} would overwrite {other}; name another file")
-        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise InputError(f"{flag}: cannot write {path}; name a file in a folder that exists and that you can write")
-        taken[path.resolve()] = f"the file of {flag}"
-
-
-def _write(path: Path, text: str) -> None:
-    try:
-        path.write_text(text, encoding="utf-8", errors="replace", newline="")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    click.echo(f"Wrote {path}", err=True)
