@@ -1,0 +1,78 @@
+"""Each node's hyperbola of time against rate, fitted to all the runs so far, and the best rates on those fits."""
+
+import numpy as np
+
+from trimtab.knobs import Vector
+from trimtab.simulator.capacity.network import Network
+from trimtab.simulator.capacity.run import Run
+
+# Evidence is counted in the number of times that a node's queue forgets its past.
+GUESS_EVIDENCE = 100.0  # what the first guess is worth
+START_UP_EVIDENCE = 20.0  # with less than this, a run mostly shows how an empty queue fills
+NEARBY = 0.1  # runs whose spare rates differ by less than about this share measure the same thing
+LEAST_HEIGHT = 0.02
+MOST_ITERATIONS, TOLERANCE = 1000, 1e-7
+
+
+class Fits:
+    """A node's curve has a known pole, at the rate that just keeps up. The runs fit its height.
+
+    The paper draws each hyperbola through the last two runs, and so divides noise by nearly nothing once they are
+    close. Here one run gives the slope and the runs are averaged, so that each new one can only add to what is known.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._variability = np.array([node.mean_square / 2 for node in network.nodes])
+        self._power = np.sqrt(2 * (network.servers + 1)) - 1
+        self.runs: list[Run] = []
+
+    def _guess(self, spare: Vector) -> tuple[Vector, Vector]:
+        """Waits and slopes by Sakasegawa's formula. For one exponential server it is the hyperbola 1/(rate − load)."""
+        network = self._network
+        services, busy_to_idle = network.visits / (network.least_rates + spare), network.least_rates / spare
+        busy = busy_to_idle / (1 + busy_to_idle)
+        waits = services * self._variability * busy**self._power * (1 + busy_to_idle) / network.servers
+        return waits, services + waits * (1 + self._power + busy_to_idle)
+
+    def _spare(self, rates: Vector) -> Vector:
+        least = self._network.least_rates
+        return np.maximum(rates - least, least * 1e-15)
+
+    def evidence(self, run: Run) -> Vector:
+        network = self._network
+        memory = network.servers + (run.rates / self._spare(run.rates) * self._variability.clip(min=1)) ** 2
+        forgettings = run.jobs * network.visitors / memory
+        return np.asarray(forgettings**2 / (forgettings + START_UP_EVIDENCE))
+
+    def _heights(self, measured: list[Vector], runs: list[Run], weights: Vector) -> Vector:
+        """The mean of what was measured over what was guessed, drawn towards 1 where the runs say little."""
+        evidence = np.array([self.evidence(run) for run in runs]) * weights[:, None]
+        return np.asarray(((evidence * measured).sum(0) + GUESS_EVIDENCE) / (evidence.sum(0) + GUESS_EVIDENCE))
+
+    def best_rates(self) -> Vector:
+        """Where a little more budget would save the same time at every node."""
+        network, heights = self._network, np.ones(len(self._network.nodes))
+        if self.runs:
+            measured = [run.slopes / self._guess(self._spare(run.rates))[1] for run in self.runs]
+            # Later runs were made nearer to the answer.
+            weights = np.arange(1, len(self.runs) + 1) / len(self.runs)
+            heights = self._heights(measured, self.runs, weights).clip(min=LEAST_HEIGHT)
+        spare = self._spare(network.equal_utilisation)
+        for _ in range(MOST_ITERATIONS):
+            # The square-root rule, on the plain hyperbolas that touch the curves here.
+            savings = heights * self._guess(spare)[1] / (network.least_rates + spare) / network.costs
+            before, spare = spare, spare * np.sqrt(savings)
+            spare *= (network.budget - network.least_budget) / (network.costs @ spare)
+            if np.abs(spare / before - 1).max() < TOLERANCE:
+                break
+        return network.least_rates + spare
+
+    def times(self, rates: Vector, runs: list[Run]) -> Vector:
+        """The mean job's time at each node, from those of the runs that were made near these rates."""
+        spare, services = self._spare(rates), self._network.visits / rates
+        waits = self._guess(spare)[0]
+        shares = (waits + services) / (waits + services).sum()
+        distances = np.array([shares @ np.log(self._spare(run.rates) / spare) ** 2 for run in runs])
+        measured = [run.waits / self._guess(self._spare(run.rates))[0].clip(min=1e-200) for run in runs]
+        return services + waits * self._heights(measured, runs, np.exp(-distances / NEARBY**2))

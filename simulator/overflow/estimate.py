@@ -1,0 +1,95 @@
+"""The chance that a busy period's queue reaches a limit, with an interval from independent climbs."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from trimtab.simulator.overflow.levels import LEAST_NOISE, TRIAL_COPIES, Survey, pilot, survey, tune_levels
+from trimtab.simulator.overflow.queue import OutOfEffort, Queue
+from trimtab.simulator.overflow.splitting import climb
+from trimtab.simulator.overflow.work import Work
+from trimtab.text import InputError
+
+CONFIDENCE, NORMAL_QUANTILE = 0.99, 2.576
+ERROR = 0.1
+CLIMBS = 24  # at least, for a sound interval
+MOST_COPIES = 400_000
+# Limits are on effort, in simulated services, so that a seed gives the same answer on any machine.
+SURVEY_EFFORT, TUNING_EFFORT, MOST_EFFORT = 5e8, 3e8, 2.5e9
+FEWEST_SERVICES = 5e6  # enough to meet the rare huge job
+
+
+class Risk(NamedTuple):
+    probability: float
+    relative_error: float  # half the width of the interval, over the probability
+    levels: list[int]
+    climbs: int
+    services: int
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        margin = self.probability * self.relative_error
+        return max(self.probability - margin, 0.0), min(self.probability + margin, 1.0)
+
+
+def estimate(
+    work: Work,
+    load: float,
+    limit: int,
+    seed: int,
+    error: float = ERROR,
+    on_progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Risk:
+    """Stops at a relative error of `error`, or at the limit on effort. A finer error than the default raises that."""
+    if limit == 1:
+        return Risk(1.0, 0.0, [], 0, 0)
+    queue = Queue(work, load, limit, np.random.default_rng(seed))
+    effort = MOST_EFFORT * max(ERROR / error, 1)
+    try:
+        queue.most_effort = SURVEY_EFFORT
+        land = survey(queue)
+        queue.most_effort += effort
+        levels = tune_levels(queue, land, TUNING_EFFORT)
+        copies = _copies(queue, land, levels, error, effort)
+    except OutOfEffort:
+        raise InputError(
+            f"at a load of {load:g}, busy periods that near a queue of {limit} are too long to simulate; "
+            "ask for a shorter --queue"
+        ) from None
+    queue.most_effort, until = math.inf, queue.effort + effort
+
+    chances: list[float] = []
+    wanted = CLIMBS
+    while len(chances) < wanted and (len(chances) < CLIMBS or queue.effort < until):
+        chances.append(math.prod(stage.chance for stage in climb(queue, levels, copies)))
+        if len(chances) == wanted and (reached := _relative_error(chances)) > error:
+            # Going well past what seems enough keeps a lucky streak from ending the run.
+            wanted = math.ceil(wanted * min(1.3 * (reached / error) ** 2, 4))
+        on_progress(len(chances), wanted)
+    if not any(chances):
+        raise InputError(f"no simulated busy period reached a queue of {limit}; ask for a shorter --queue")
+    return Risk(min(float(np.mean(chances)), 1.0), _relative_error(chances), levels, len(chances), queue.services)
+
+
+def _copies(queue: Queue, land: Survey, levels: list[int], error: float, effort: float) -> list[int]:
+    """For each stage of one climb, so that `CLIMBS` of them should do. Noisy and cheap stages get more."""
+    copies = TRIAL_COPIES
+    while not (stages := pilot(queue, land, levels, copies)):
+        copies = min(2 * copies, MOST_COPIES)
+    noises, costs = np.array([(stage.noise + LEAST_NOISE, stage.services) for stage in stages]).T
+    shares = np.sqrt(noises / costs)
+    shares /= shares @ costs  # copies for each service
+    # One climb must be steady enough by itself, or the mean of a few would be skewed.
+    variance = min(CLIMBS * (error / NORMAL_QUANTILE) ** 2 / 2, 0.05)
+    services = min(max((noises / shares).sum() / variance, FEWEST_SERVICES / CLIMBS), effort / 2 / CLIMBS)
+    return list(np.ceil(shares * services).clip(max=MOST_COPIES).astype(int).tolist())
+
+
+def _relative_error(chances: list[float]) -> float:
+    if not any(chances):
+        return math.inf
+    z, freedom = NORMAL_QUANTILE, len(chances) - 1
+    student = z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+    return student * float(np.std(np.array(chances) / np.mean(chances), ddof=1)) / math.sqrt(len(chances))
