@@ -106,9 +106,9 @@ class HAProxyAdapter(Tuning):
             self._reviewed_at, decision = now, fleet.review(now, observer.requests)
             if self._aim not in STEERED or not await self._write():
                 decision = None
-        self.decisions += [*fleet.decisions, *([decision] if decision else [])]
-        fleet.decisions.clear()
+        decisions, fleet.decisions[:] = [*fleet.decisions, *([decision] if decision else [])], []
         if self._aim in STEERED:
+            self.decisions += decisions
             await self._retry_shunned(backend)
         self._show()
         return [observer.latencies, observer.error_rate]

@@ -7,7 +7,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 
 from trimtab.adapters.haproxy.runtime import NAME, is_tcp_address
 from trimtab.daemon.config_file import beside
-from trimtab.daemon.config_models import LoopConfig, split_address
+from trimtab.daemon.config_models import LoopConfig, only_the_default_method, split_address
 from trimtab.split.limits import check_floors, checked_limits, limit_of
 from trimtab.split.weigher import latency_power
 
@@ -19,6 +19,8 @@ class HAProxyConfig(LoopConfig):
     objective: str = "mean"
     floor: float | dict[str, float] = 0.0
     cap: float | dict[str, float] = 1.0
+
+    _method = field_validator("method")(only_the_default_method)
 
     @field_validator("socket")
     @classmethod

@@ -6,18 +6,23 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from trimtab.daemon.config_models import split_address
 from trimtab.daemon.wire import reachable
 from trimtab.text import InputError
 
 NAME = re.compile(r"[A-Za-z0-9_.:-]{1,200}")
+FACTS = re.compile(r"\n(Pid|Uptime_sec): (\d+)")
 CALL_SECONDS = 5.0
+CALLS_AT_ONCE = 4  # from all loops; a stats socket takes 10 connections by default
 MOST_BYTES = 32 << 20
 SERVERS_PER_CALL = 16  # a command line must fit HAProxy's buffer
 # Version 2.6 reports `balance random` as "unknown".
 MODES = {"leastconn": "least-loaded", "roundrobin": "shares", "random": "shares", "unknown": "shares"}
 USE_WEIGHTS = "use `balance leastconn`, `balance roundrobin` or `balance random` in haproxy.cfg"
+
+_turns: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
 
 
 class Counters(NamedTuple):
@@ -49,18 +54,18 @@ def is_tcp_address(socket: str) -> bool:
 class Runtime:
     def __init__(self, socket: str, backend: str) -> None:
         self._socket, self._backend = socket, backend
+        self._configured: dict[str, int] = {}
+        self._configured_for: tuple[str, ...] = ()
 
     async def read(self) -> Backend:
-        answer = await self._call(
-            f"show cli level;show info;show stat {self._backend} 6 -1;show servers state {self._backend}"
-        )
-        level, info, stats, states, *_ = [*answer.split("\n\n"), "", "", ""]
+        answer = await self._call(f"show cli level;show info;show stat {self._backend} 6 -1")
+        level, info, stats, *_ = [*answer.split("\n\n"), "", ""]
         if level in ("user", "operator"):
             raise InputError(
                 f"{self._socket} has level {level}, which cannot set weights; "
                 "put `level admin` on its `stats socket` line in haproxy.cfg"
             )
-        facts = dict(line.partition(": ")[::2] for line in info.splitlines())
+        facts = dict(FACTS.findall(info))
         if level != "admin" or not facts.get("Pid", "").isdigit():
             raise InputError(f"{self._socket} does not answer as HAProxy does; give a `stats socket` of haproxy.cfg")
         rows = list(csv.DictReader(stats.splitlines())) if stats.startswith("# pxname") else []
@@ -72,13 +77,20 @@ class Runtime:
             )
         if (algorithm := rows[-1]["algo"]) not in MODES:
             raise InputError(f"{self._backend} has `balance {algorithm}`, whose weights cannot be tuned; {USE_WEIGHTS}")
-        configured = {row[3]: int(row[8]) for row in map(str.split, states.splitlines()[2:]) if len(row) > 8}
+        configured = await self._configured_weights((facts["Pid"], *(row["svname"] for row in rows)))
         servers = {
             row["svname"]: _server(row, configured)
             for row in rows[:-1]
             if row["bck"] != "1" and NAME.fullmatch(row["svname"])
         }
         return Backend(int(facts["Pid"]), int(facts.get("Uptime_sec", 0)), MODES[algorithm], servers)
+
+    async def _configured_weights(self, process_and_servers: tuple[str, ...]) -> dict[str, int]:
+        if process_and_servers != self._configured_for:
+            states = (await self._call(f"show servers state {self._backend}")).splitlines()[2:]
+            self._configured = {row[3]: int(row[8]) for row in map(str.split, states) if len(row) > 8}
+            self._configured_for = process_and_servers
+        return self._configured
 
     async def swap_weights(self, weights: Mapping[str, int]) -> dict[str, int]:
         """Set these in order, and read them back. Returns what each was just before, if its server is there."""
@@ -103,7 +115,8 @@ class Runtime:
 
     async def _call(self, command: str) -> str:
         try:
-            async with asyncio.timeout(CALL_SECONDS):
+            turns = _turns.setdefault(self._socket, asyncio.Semaphore(CALLS_AT_ONCE))
+            async with asyncio.timeout(CALL_SECONDS), turns:
                 reader, writer = await self._connect()
                 try:
                     writer.write(f"{command}\n".encode())
