@@ -17,10 +17,11 @@ from trimtab.adapters.pool.scheduler import (
     PoolFull,
     Scheduler,
 )
-from trimtab.daemon.config_models import LoopConfig, Section, Window
+from trimtab.daemon.config_models import LoopConfig, Section, Window, only_the_default_method
 from trimtab.daemon.pace import REAL_TIME, Pace
 from trimtab.daemon.tuning import Aim, Forecast, Tuning
 from trimtab.daemon.wire import Connection, Message
+from trimtab.decision import Decision
 from trimtab.knobs import Vector
 from trimtab.quantum.objective import Objective
 from trimtab.quantum.tuner import QuantumTuner
@@ -52,6 +53,8 @@ class PoolConfig(LoopConfig):
     quantum: QuantumBounds = QuantumBounds()
     objective: str = "wait"
     queue_limit: int = Field(default=DEFAULT_QUEUE_LIMIT, ge=1, le=100_000)
+
+    _method = field_validator("method")(only_the_default_method)
 
     @field_validator("objective")
     @classmethod
@@ -88,8 +91,12 @@ class PoolAdapter(Tuning):
             window_jobs=window.samples if window else 0,
             window_seconds=window.seconds if window else 0.0,
             clock=self._clock,
-            on_decision=self.decisions.append,
+            on_decision=self._decided,
         )
+
+    def _decided(self, decision: Decision) -> None:
+        if self._scheduler.tuner._pinned is None:  # otherwise it tells of a move that is not made
+            self.decisions.append(decision)
 
     def resume(self, saved: State) -> None:
         tuner = self._new_tuner()

@@ -6,6 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
+from trimtab.daemon.config_errors import suggestion
+from trimtab.spsa.classic import METHODS
+
 DEFAULT_METRICS_LISTEN = "127.0.0.1:9478"
 MOST_LOOPS = 1000
 
@@ -32,6 +35,12 @@ class GuardConfig(Section):
     on_stop: Literal["restore", "keep"] = "restore"
 
 
+def _method(name: str) -> str:
+    if name not in METHODS:
+        raise ValueError(f"there is no such method; {suggestion(name, METHODS)}")
+    return name
+
+
 class LoopConfig(Section):
     """The keys of every `[[loop]]`. An adapter adds its own in a subclass."""
 
@@ -39,6 +48,7 @@ class LoopConfig(Section):
     adapter: str
     window: Window | None = None
     guard: GuardConfig = GuardConfig()
+    method: Annotated[str, AfterValidator(_method)] = METHODS[0]
 
     @field_validator("name")
     @classmethod
@@ -48,10 +58,24 @@ class LoopConfig(Section):
         return name
 
 
+_OUR_METHOD = LoopConfig.model_fields["method"].metadata
+
+
 def guard_of(config: LoopConfig) -> GuardConfig:
     """Another package's adapter may have a key of its own called `guard`."""
     guard: object = config.guard
     return guard if isinstance(guard, GuardConfig) else GuardConfig()
+
+
+def method_of(config: LoopConfig) -> str:
+    """Or one called `method`."""
+    return config.method if type(config).model_fields["method"].metadata == _OUR_METHOD else METHODS[0]
+
+
+def only_the_default_method(name: str) -> str:
+    if name != METHODS[0]:
+        raise ValueError("this adapter tunes by a model of its system, so there is no method to choose")
+    return name
 
 
 def split_address(address: str, example: str = DEFAULT_METRICS_LISTEN) -> tuple[str, int]:

@@ -27,6 +27,7 @@ FIRST_RETRY_SECONDS = 0.5
 LONGEST_RETRY_SECONDS = 30.0
 PARTING_SECONDS = 15.0  # for each of the last write and the close
 STUCK_SECONDS = 180.0  # longer than all the calls between two polls may take
+CANCELLATIONS = 5
 DOWN = "down"
 ALARMING = ("cut", "revert", "yield")
 
@@ -79,10 +80,16 @@ class Loop:
 
     async def run(self) -> None:
         """Until cancelled."""
-        saving = asyncio.create_task(self.saver.keep_saving())
+        saving, tuning = asyncio.create_task(self.saver.keep_saving()), asyncio.create_task(self._keep_tuning())
+        self.saver.save_soon()
         try:
-            await self._keep_tuning()
+            await asyncio.wait([tuning])
         finally:
+            # A library may swallow a cancellation, as `wait_for` does if its result comes at the same moment.
+            for _ in range(CANCELLATIONS):
+                tuning.cancel()
+                if (await asyncio.wait([tuning], timeout=1))[0]:
+                    break
             saving.cancel()
             await self._part()
             self.take_decisions()

@@ -105,6 +105,14 @@ class Tuning(ABC):
     def retreat(self) -> None:  # noqa: B027
         """The last tuned window did harm: keep away from its setting."""
 
+    def set_landmark(self) -> None:  # noqa: B027
+        """The loss is about as low as it has lately been."""
+
+    def fall_back_to_landmark(self) -> None:  # noqa: B027
+        """The setting at the landmark becomes the last good one."""
+
+    def recalibrate(self) -> None: ...  # noqa: B027
+
     def start_from_original(self) -> None: ...  # noqa: B027
 
     def accept_changes(self) -> None:  # noqa: B027

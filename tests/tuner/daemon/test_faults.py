@@ -6,14 +6,16 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
+import time
 import urllib.error
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import psutil
 import pytest
 from support import TRIMTAB, eventually
 from support.daemon import fetch
-from support.plugins import Bowl, bowl_loop, dial_loop
+from support.plugins import Bowl, Dial, bowl_loop, dial_loop
 
 from trimtab.daemon import loop
 from trimtab.daemon.config import validated
@@ -104,3 +106,47 @@ def test_it_starts_and_tunes_on_a_read_only_disk(daemon, dial):
             process.terminate()
         assert "Read-only file system" in process.communicate()[1]
     assert (process.returncode, dial.read_text(), (daemon.state / "dial.json").read_text()) == (0, "80.0", "corrupt")
+
+
+def test_stopping_survives_a_swallowed_cancellation_and_a_failing_read(tmp_path, dial):
+    class Stubborn(Dial):
+        broken = False
+
+        async def read(self):
+            if self.broken:
+                raise OSError("no answer")
+            return await super().read()
+
+        async def collect(self, trial):
+            if trial.id < 3:
+                return [1.0]
+            probing.set()
+            with suppress(asyncio.CancelledError):
+                await asyncio.Event().wait()
+            self.broken = True
+            await asyncio.Event().wait()
+
+    table = {"name": "a", "adapter": "dial", "file": str(dial), "window": {"seconds": 0.01}}
+    probing = asyncio.Event()
+
+    async def main():
+        async with running(validated({"metrics_listen": ":0", "loop": [table]}, tmp_path / "a", {"dial": Stubborn})):
+            await probing.wait()
+            assert dial.read_text() != "80.0"
+
+    asyncio.run(main())
+    assert dial.read_text() == "80.0"
+
+
+def test_a_file_that_is_being_saved_is_whole_after_kill_9(tmp_path):
+    script = (
+        "import sys, pathlib; from trimtab.daemon.store import StateFile\n"
+        "file = StateFile(pathlib.Path(sys.argv[1]), 'a', 'b')\n"
+        "for _ in range(3000): file.save({'big': 'x' * 3_000_000}); print(flush=True)"
+    )
+    for delay in 0, 0.004, 0.009, 0.013, 0.02:
+        with subprocess.Popen([sys.executable, "-c", script, tmp_path], stdout=subprocess.PIPE) as saver:
+            saver.stdout.readline()
+            time.sleep(delay)
+            saver.kill()
+        assert len(json.loads((tmp_path / "a.json").read_text())["big"]) == 3_000_000

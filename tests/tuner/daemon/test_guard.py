@@ -125,3 +125,24 @@ def test_changed_bounds_and_parts_keep_what_still_applies():
     after = flight.fly(1).tuning.estimate
     assert before["x"] < after["x"] == 40
     assert after["split"]["a"] / after["split"]["b"] == pytest.approx(before["split"]["a"] / before["split"]["b"])
+
+
+def test_a_slow_slide_into_harm_is_cut_though_no_single_window_is_far_worse():
+    """Each pair says that lower is better, but lower settings leave a backlog that builds slowly."""
+    backlog = [0.0]
+
+    def samples(setting):
+        backlog[0] = 0.9 * backlog[0] + 0.1 * max(70 - setting["x"], 0)
+        return [1 + backlog[0] / 3 - (backlog[0] / 3 + 0.2) * 0.05 * (70 - backlog[0] - setting["x"])]
+
+    flight = Flight(Plant(samples, window={"samples": 1}, guard={"max_step": 0.004, "compare": False})).fly(3000)
+    assert "has crept" in (flight.reasons("check") + flight.reasons("cut"))[0]
+    assert np.mean(flight.tried()) > 62
+
+
+def test_a_daily_swing_in_load_is_no_harm_and_bars_no_comparison():
+    samples = bowl()
+    plant = Plant(lambda s: [samples(s)[0] * (2 + np.sin(len(plant.history) / 200))], window={"samples": 1})
+    flight = Flight(plant).fly(4000)
+    assert (flight.reasons("cut"), flight.reasons("spare"), flight.pilot.proof.benefit.source) == ([], [], "measured")
+    assert np.mean(abs(flight.tried(since=200) - 30) < 12) > 0.95

@@ -78,3 +78,19 @@ def test_the_evidence_survives_a_restart():
     proof, restored = Flight(Plant(bowl())).fly(300).pilot.proof, Proof()
     restored.load(through_json(proof.state()))
     assert restored.benefit == proof.benefit is not None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_original_that_leaves_a_backlog_is_left_alone(seed):
+    backlog, samples = [0.0], bowl(seed=seed)
+    plant = Plant(samples, window={"samples": 1})
+    flight = Flight(plant, seed).fly(60)
+
+    def under_more_load(setting):
+        backlog[0] = max(backlog[0] + (2.5 if setting["x"] > 70 else -1), 0)
+        return [samples(setting)[0] + backlog[0]]
+
+    plant.samples = under_more_load
+    flight.fly(3000)
+    assert "a backlog builds up" in flight.reasons("spare")[0]
+    assert (np.sum(flight.tried(since=70) == 80) <= 2, flight.reasons("cut")) == (True, [])

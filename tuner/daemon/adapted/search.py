@@ -1,23 +1,27 @@
 """A `Tuner` that knows its last good setting, keeps behind fences, and follows changes in its knobs."""
 
+from collections import deque
 from collections.abc import Mapping
 
 from trimtab.daemon.adapted.fences import Fences
 from trimtab.daemon.adapted.settings import limits, starting_at, within_bounds
-from trimtab.daemon.config_models import GuardConfig
+from trimtab.daemon.config_models import LoopConfig, guard_of, method_of
 from trimtab.decision import Decision
 from trimtab.knobs import Knob, Vector
 from trimtab.saved import State
 from trimtab.spsa.space import Values
 from trimtab.spsa.tuner import Tuner
 
+LANDMARKS = 16  # windows; harm can lag its cause, so the oldest is the one to go back to
+
 
 class Search:
-    def __init__(self, guard: GuardConfig, seed: int | None) -> None:
-        self._max_step, self._seed = guard.max_step, seed
+    def __init__(self, config: LoopConfig, seed: int | None) -> None:
+        self._max_step, self._method, self._seed = guard_of(config).max_step, method_of(config), seed
         self._tuner: Tuner | None = None
         self._fences = Fences()
         self.good: Values = {}  # the centre of the last pair that did no harm
+        self._landmarks: deque[Values] = deque(maxlen=LANDMARKS)
         self._tried: Values = {}
         self._pair_is_good = True
 
@@ -30,12 +34,21 @@ class Search:
         old = self._tuner
         if not knobs:
             return False
-        if old and limits(knobs) == limits(old._space.knobs) and old._limits.max_step == self._max_step:
+        options = self._max_step, self._method
+        if old and limits(knobs) == limits(old._space.knobs) and (old._limits.max_step, old._method) == options:
             return False
-        self._tuner = Tuner(starting_at(knobs, original | self.estimate), seed=self._seed, max_step=self._max_step)
+        self._begin(knobs, original | self.estimate)
         self._fences, self._tried = Fences(), {}
         self.good = within_bounds(knobs, original | self.good) if self.good else {}
+        self._landmarks.clear()
         return old is not None
+
+    def _begin(self, knobs: Mapping[str, Knob], start: Values) -> None:
+        self._tuner = Tuner(starting_at(knobs, start), seed=self._seed, max_step=self._max_step, method=self._method)
+
+    def recalibrate(self) -> None:
+        if self._tuner:
+            self._begin(self._tuner._space.knobs, self.estimate)
 
     def _point(self, values: Values) -> Vector:
         assert self._tuner
@@ -61,6 +74,13 @@ class Search:
                 tuner._jump_to(inside)
         return decision
 
+    def set_landmark(self) -> None:
+        self._landmarks.append(self.good)
+
+    def fall_back_to_landmark(self) -> None:
+        if self._landmarks:
+            self.good = self._landmarks[0]
+
     def retreat(self, original: Values) -> None:
         if self._tuner and self._tried:
             good = self._point(self.good or original)
@@ -72,6 +92,7 @@ class Search:
         if self._tuner:
             self._tuner._jump_to(self._point(values))
         self.good, self._fences = {}, Fences()
+        self._landmarks.clear()
 
     def state(self) -> State:
         return {"tuner": self._tuner.state() if self._tuner else None, "good": self.good}

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Iterable, Mapping
 from typing import TypeVar
 
@@ -9,10 +10,9 @@ from trimtab.daemon.adapted.custody import Custody
 from trimtab.daemon.adapted.search import Search
 from trimtab.daemon.adapted.settings import as_found, within_bounds
 from trimtab.daemon.adapter import DEFAULT_WINDOW, Adapter, Modelled, Reversible
-from trimtab.daemon.config_models import guard_of
 from trimtab.daemon.pace import REAL_TIME, Pace
 from trimtab.daemon.samples import Sample
-from trimtab.daemon.tuning import PATIENCE_IN_WINDOWS, Aim, Forecast, Tuning
+from trimtab.daemon.tuning import PATIENCE_IN_WINDOWS, Aim, Forecast, Overridden, Tuning
 from trimtab.knobs import Knob
 from trimtab.readings import Reading
 from trimtab.saved import State, envelope, number, opening
@@ -45,13 +45,13 @@ class AdaptedTuning(Tuning):
         self.forget()
 
     def forget(self) -> None:
-        self._search = Search(guard_of(self._adapter.config), self._seed)
+        self._search = Search(self._adapter.config, self._seed)
         self._searched: dict[str, Knob] = {}
         self._proposal: Values = {}
         self._good_proposal: Values = {}
 
     def resume(self, saved: State) -> None:
-        search, custody = Search(guard_of(self._adapter.config), self._seed), Custody()
+        search, custody = Search(self._adapter.config, self._seed), Custody()
         if saved.get("kind") == "Tuner":  # format 1
             search.load({"tuner": saved, "good": {}})
             trials = saved["progress"]["told"]
@@ -104,10 +104,14 @@ class AdaptedTuning(Tuning):
         await self._take_over(found)
         if aim is Aim.HOLD and not (self._search.good or self._proposal):
             aim = Aim.ORIGINAL
-        if aim is Aim.LAST_GOOD and not self._good_proposal:
+        if aim is Aim.LAST_GOOD and not self._last_good_is_safe():
             aim = Aim.HOLD
         self._aim = aim
         await self._put(Trial(self._trial.id + 1, self._values(aim), None))
+
+    def _last_good_is_safe(self) -> bool:
+        model = self._model
+        return bool(model and self._good_proposal and model.forecast(self._values(Aim.LAST_GOOD)) != math.inf)
 
     def _in_effect(self, found: Values, last_set: Values) -> Values:
         return as_found(self._knobs, last_set | found if self._reversible else found | last_set)
@@ -143,6 +147,11 @@ class AdaptedTuning(Tuning):
         return self._model.proposal(aim is Aim.TUNED) if self._model else {}
 
     async def _put(self, trial: Trial) -> None:
+        await self._write(trial)
+        if self._reversible:
+            self._custody.expected = await _in_time("read", self._reversible.read())
+
+    async def _write(self, trial: Trial) -> None:
         custody, reversible = self._custody, self._reversible
         custody.expected = None  # if the write is cut off, either setting may be found
         self._trial = Trial(trial.id, self._trial.values, None)
@@ -151,18 +160,17 @@ class AdaptedTuning(Tuning):
         else:
             await _in_time("apply", self._adapter.apply(trial))
         self._trial = trial
-        if reversible:
-            custody.expected = await _in_time("read", reversible.read())
 
     async def poll(self) -> Iterable[Sample]:
         if self._aim is Aim.UNTOUCHED and not self._reversible:
             return ()  # a plain adapter need not be able to report on a trial that it was never given
         samples = await _in_time("collect", self._adapter.collect(self._trial))
         if model := self._model:
-            self.decisions += model.decisions()
+            decisions, steered = model.decisions(), self._aim in (Aim.TUNED, Aim.HOLD)
+            self.decisions += decisions if steered else ()  # otherwise they tell of moves that are not made
             self._proposal = model.proposal(False)
             values = self._trial.values | self._modelled(self._aim)
-            if self._aim in (Aim.TUNED, Aim.HOLD) and values != self._trial.values:
+            if steered and values != self._trial.values:
                 await self._take_over(await _in_time("read", model.read()))
                 await self._put(Trial(self._trial.id, values, None))
         return samples
@@ -175,6 +183,15 @@ class AdaptedTuning(Tuning):
 
     def retreat(self) -> None:
         self._search.retreat(self._original)
+
+    def set_landmark(self) -> None:
+        self._search.set_landmark()
+
+    def fall_back_to_landmark(self) -> None:
+        self._search.fall_back_to_landmark()
+
+    def recalibrate(self) -> None:
+        self._search.recalibrate()
 
     def start_from_original(self) -> None:
         self._search.start_from(self._original)
@@ -193,7 +210,16 @@ class AdaptedTuning(Tuning):
         return self._custody.original is not None
 
     async def hand_back(self, keep: bool) -> None:
-        await self.aim(Aim.ESTIMATE if keep else Aim.ORIGINAL)
+        aim = Aim.ESTIMATE if keep else Aim.ORIGINAL
+        try:
+            await self.aim(aim)
+        except Overridden:
+            raise
+        except Exception:  # perhaps only reading has failed, and a probe must not be left for that
+            if self._remembered is None:
+                raise
+            self._aim = aim
+            await self._write(Trial(self._trial.id + 1, self._values(aim), None))
         if keep:
             self._custody.settled = True
         else:

@@ -13,6 +13,7 @@ FEW_WINDOWS = 5
 STANDARD_ERRORS = 3.0
 FAR_MORE_ERRORS = 0.05
 LEAST_FAILURES = 3
+NEAR_BEST = 0.1  # of the way to far worse
 TRICKLE = 0.1  # of the usual rate
 LEAST_EXPECTED_SAMPLES = 10
 RATE_FADE = 0.998  # in each window that is held, so that a lasting fall in traffic becomes the usual
@@ -22,6 +23,7 @@ class Breach(NamedTuple):
     why: str
     of_limit: bool = False  # the user's own
     of_errors: bool = False
+    crept: bool = False
 
 
 class Guard:
@@ -31,12 +33,18 @@ class Guard:
         self._error_rates: deque[float] = deque(maxlen=RECENT_WINDOWS)
         self._scatter = self._rate = 0.0
         self._far_worse = math.inf
+        # The lowest recent level and its own far-worse line. Without them a slow slide would carry that line along.
+        self._best_level = self._best_far_worse = math.inf
         # While the last good setting is itself past a limit, only tuning can get the system back under it.
         self._loss_limit_holds = self._error_limit_holds = True
 
     @property
     def level(self) -> float | None:
         return median(self._losses) if self._losses else None
+
+    @property
+    def best_level(self) -> float | None:
+        return self._best_level if self._losses else None
 
     def breach(self, window: Tally, explores: bool) -> Breach | None:
         """A window that is still open must be past a limit by more than chance."""
@@ -51,6 +59,10 @@ class Guard:
             return Breach(f"the loss is {loss:.4g}, over the limit of {limit:g}", of_limit=True)
         if explores and loss - doubt > self._far_worse:
             return Breach(f"the loss is {loss:.4g}, far above the recent {self.level:.4g}")
+        if explores and loss - doubt > 2 * self._best_far_worse - self._best_level:
+            return Breach(
+                f"the loss is {loss:.4g}, and has crept far above the earlier {self._best_level:.4g}", crept=True
+            )
         return None
 
     def _of_errors(self, window: Tally, explores: bool) -> Breach | None:
@@ -82,8 +94,25 @@ class Guard:
             return f"{window.rate:.3g} samples a second came, against the usual {self._rate:.3g}"
         return None
 
-    def within_limits(self, window: Tally) -> bool:
-        return self._loss_is_within(window) and self._errors_are_within(window)
+    @property
+    def is_at_its_best(self) -> bool:
+        margin = NEAR_BEST * (self._best_far_worse - self._best_level)
+        return bool(self._losses) and max(median(self._losses), self._losses[-1]) <= self._best_level + margin
+
+    def is_usual(self, window: Tally) -> bool:
+        return (level := self.level) is None or window.mean <= (level + self._far_worse) / 2
+
+    @property
+    def has_crept(self) -> bool:
+        return (
+            len(self._losses) == RECENT_WINDOWS and 2 * median(self._losses) > self._best_level + self._best_far_worse
+        )
+
+    def has_recovered(self, window: Tally, worst: float) -> bool:
+        return window.mean < (worst + self._best_level) / 2
+
+    def forget_recent(self) -> None:
+        self._losses.clear()
 
     def _loss_is_within(self, window: Tally) -> bool:
         return self._config.max_loss is None or window.mean <= self._config.max_loss
@@ -99,8 +128,10 @@ class Guard:
         weight = 1 / len(losses)
         self._scatter += weight * (window.scatter - self._scatter)
         self._rate += weight * (window.rate - self._rate)
-        size = abs(median(losses)) * (2 if len(losses) < FEW_WINDOWS else 1)
+        size = abs(level := median(losses)) * (2 if len(losses) < FEW_WINDOWS else 1)
         self._far_worse = max(losses) + max(size, 2 * (max(losses) - min(losses)))
+        if self._far_worse < self._best_far_worse:
+            self._best_level, self._best_far_worse = level, self._far_worse
         self._loss_limit_holds |= self._loss_is_within(window)
         self._error_limit_holds |= self._errors_are_within(window)
 
@@ -108,6 +139,7 @@ class Guard:
         """The workload has changed, and this is the last good setting under it."""
         self._losses.clear()
         self._error_rates.clear()
+        self._best_level = self._best_far_worse = math.inf
         self._loss_limit_holds = self._error_limit_holds = False
         self.accept(window)
 

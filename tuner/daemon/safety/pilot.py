@@ -4,7 +4,7 @@ from collections.abc import Callable
 from statistics import fmean
 
 from trimtab.daemon.config_models import LoopConfig, guard_of
-from trimtab.daemon.safety.guard import Guard
+from trimtab.daemon.safety.guard import Breach, Guard
 from trimtab.daemon.safety.meter import Interrupted, Meter, Outcome
 from trimtab.daemon.safety.modes import AFTER, Mode
 from trimtab.daemon.safety.proof import Proof
@@ -15,7 +15,9 @@ from trimtab.saved import State
 from trimtab.spsa.space import Values
 
 WINDOWS_PER_ROUND = 2
-LEAST_RECOVERY, LONGEST_RECOVERY = 2, 8  # windows; a backlog outlives the probe that caused it
+LEAST_RECOVERY, LONGEST_RECOVERY = 2, 32  # windows; a backlog outlives the probe that caused it
+DRAINING = 0.02  # a loss that falls by this much in a window is still recovering
+LONGEST_WASH_OUT = 8
 LONGEST_STAY = 64  # windows at the last good setting, when cuts come one after another
 OVERLOAD = 10.0  # times the recent loss
 SECONDS_BETWEEN_ADVICE = 60.0
@@ -30,6 +32,7 @@ class Pilot:
         self._order = ""  # an operator's, still to be carried out
         self._original: Values = {}  # that the proof is about
         self._cuts = 0  # in a row
+        self._level_before_trouble: float | None = None
         self._advised_at: float | None = None
 
     @property
@@ -116,25 +119,42 @@ class Pilot:
     async def _round(self) -> None:
         tuning, losses = self._tuning, []
         place = self.proof.place_of_comparison() if self._config.compare and tuning.can_be_compared_live else None
-        control = await self._measure(Aim.ORIGINAL, may_cut=True) if place == "before" else None
+        control = await self._control() if place == "before" else None
         for _ in range(WINDOWS_PER_ROUND):
             if (loss := await self._tuned_window()) is not None:
                 losses.append(loss)
             if self._mode is not Mode.TUNING:
                 return
         if place == "after":
-            control = await self._measure(Aim.ORIGINAL, may_cut=True)
+            control = await self._control()
         tuned = fmean(losses) if losses else None
         self._follow_original()
         if control:
             self._compare(tuned, control)
         self.proof.round_ended(tuned, tuning.forecast())
+        if tuning.explores and self._guard.has_crept and (level := self._guard.level) is not None:
+            why = f"the loss has crept from {self._guard.best_level:.4g} to {level:.4g}"
+            self._say("check", f"{why}; an earlier setting will show whether tuning is the cause")
+            await self._recover(level, Breach(why, crept=True))
         benefit = self.proof.benefit
-        if benefit and benefit.verdict == "worse" and (benefit.source == "measured" or not tuning.can_be_compared_live):
+        trusted = benefit and (benefit.source == "measured" or not tuning.can_be_compared_live)
+        if benefit and trusted and benefit.verdict == "worse" and self._mode is Mode.TUNING:
             self.proof.revert()
             tuning.start_from_original()
             self._guard = Guard(self._config)
             self._say("revert", f"tuning gives {benefit}; the original is back for {self.proof.record.rest} windows")
+
+    async def _control(self) -> Outcome:
+        """A bad window is followed by some at the last good setting, so that no probe is blamed for its backlog."""
+        control = await self._measure(Aim.ORIGINAL, may_cut=True)
+        if self._tuning.explores and control.loss is not None and not self._guard.is_usual(control.window):
+            for windows in range(LONGEST_WASH_OUT):
+                after = await self._measure(Aim.HOLD)
+                if after.starvation or self._guard.is_usual(after.window):
+                    break
+                if not windows:
+                    control = control._replace(breach=Breach("a backlog builds up that outlasts it", of_limit=True))
+        return control
 
     def _follow_original(self) -> None:
         if self._original != (original := self._tuning.original):
@@ -164,32 +184,46 @@ class Pilot:
             self._say(
                 "cut", f"{outcome.breach.why}, at {in_words(self._tuning.settings)}; the last good setting returns"
             )
-            await self._recover(outcome)
+            await self._recover(outcome.window.mean, outcome.breach, None if outcome.breach.of_errors else outcome.loss)
         else:
             self._cuts = 0
             self._guard.accept(outcome.window)
             self._tuning.learn(outcome.loss, good=True)
+            if self._guard.is_at_its_best:
+                self._tuning.set_landmark()
+            if self._level_before_trouble is not None and outcome.window.mean < self._level_before_trouble:
+                self._level_before_trouble = None
+                self._tuning.recalibrate()  # gains that were set amid a backlog are too timid without one
         return outcome.loss
 
-    async def _recover(self, cut: Outcome) -> None:
-        """If the last good setting is fine, the probe was to blame. If not, the workload has changed."""
-        previous = cut.window.mean
+    async def _recover(self, worst: float, breach: Breach, untold_loss: float | None = None) -> None:
+        """If the last good setting is fine, tuning was to blame. If not, the workload has changed."""
+        guard, previous = self._guard, worst
+        if breach.crept:
+            self._tuning.fall_back_to_landmark()
         for windows in range(1, LONGEST_RECOVERY + 1):
             outcome = await self._measure(self._safe_aim)
+            window = outcome.window
             if outcome.starvation:
                 self._tuning.retreat()
                 return self._say("idle", outcome.starvation)
-            if not outcome.breach:
-                self._guard.accept(outcome.window)
+            if not outcome.breach and (not breach.crept or guard.has_recovered(window, worst)):
+                if breach.crept:
+                    guard.forget_recent()
+                guard.accept(window)
                 self._tuning.retreat()
                 return await self._stay()
-            if windows >= LEAST_RECOVERY and outcome.window.mean > previous - 0.1 * abs(previous):
+            if windows >= LEAST_RECOVERY and window.mean > previous - DRAINING * abs(previous):
                 break
-            previous = outcome.window.mean
-        assert outcome.breach
-        self._guard.start_over(outcome.window)
-        self._say("shift", f"at the last good setting too, {outcome.breach.why}; the workload has changed")
-        self._tuning.learn(None if cut.breach and cut.breach.of_errors else cut.loss, good=False)
+            previous = window.mean
+        if outcome.breach:
+            self.proof.put_off()
+            self._level_before_trouble = self._level_before_trouble or guard.best_level
+        guard.start_over(window)
+        why = outcome.breach.why if outcome.breach else f"the loss is {window.mean:.4g}"
+        self._say("shift", f"at the last good setting too, {why}; the workload has changed")
+        if untold_loss is not None:
+            self._tuning.learn(untold_loss, good=False)
 
     @property
     def _safe_aim(self) -> Aim:

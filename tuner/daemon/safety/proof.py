@@ -12,10 +12,11 @@ WARM_UP_ROUNDS = 5
 MEMORY_ROUNDS = 2000
 # Chances that a round has a comparison.
 WHILE_LOSING, WHILE_UNCLEAR, ONCE_CLEAR, LEAST_CHANCE = 1.0, 0.25, 0.04, 0.002
-PRICE = 0.02  # once the benefit is clear, comparisons add at most about half this to the loss
+PRICE_WHILE_UNCLEAR, PRICE_ONCE_CLEAR = 0.08, 0.01  # about the most that comparisons add to the loss
+LEAST_RATIO = 0.1
 NARROW = 0.02
 DEFEATS_TO_DOUBT = 4
-ROUNDS_AFTER_OVERLOAD = 50
+ROUNDS_AFTER_SHIFT, ROUNDS_AFTER_OVERLOAD = 25, 50
 OVERLOADS_TO_BAR = 2
 LEAST_REST, LONGEST_REST = 200, 20_000  # windows at the original after a revert
 
@@ -24,6 +25,7 @@ LEAST_REST, LONGEST_REST = 200, 20_000  # windows at the original after a revert
 class Record:
     rounds: int = 0  # since the evidence began
     defeats: int = 0  # comparisons in a row that the original won
+    latest_ratio: float = 1.0
     overloads: int = 0  # comparisons in a row in which the original did harm
     overloaded_loss: float = 0.0
     calm_from: int = WARM_UP_ROUNDS
@@ -56,11 +58,12 @@ class Proof:
     def _chance(self) -> float:
         benefit, change = self._measured.benefit("measured"), self._measured.change
         if benefit and benefit.verdict == "better":
-            price = PRICE * max(benefit.ratio, 0.0) / (1 - benefit.ratio)
-            return WHILE_UNCLEAR if self.record.defeats else min(max(price, LEAST_CHANCE), ONCE_CLEAR)
+            return WHILE_UNCLEAR if self.record.defeats else _affordable(benefit.ratio, PRICE_ONCE_CLEAR, ONCE_CLEAR)
         if benefit and benefit.high - benefit.low < NARROW:
             return ONCE_CLEAR
-        return WHILE_LOSING if change > 0 else WHILE_UNCLEAR
+        if change > 0:
+            return WHILE_LOSING
+        return _affordable(self.record.latest_ratio, PRICE_WHILE_UNCLEAR, WHILE_UNCLEAR)
 
     def compared(self, tuned: float | None, original: float | None, overloaded: bool) -> None:
         record = self.record
@@ -71,9 +74,14 @@ class Proof:
         if tuned is None or original is None:
             return
         record.defeats = record.defeats + 1 if tuned > original else 0
+        record.latest_ratio = max(1 + (tuned - original) / abs(original), LEAST_RATIO) if original else 1.0
         if record.defeats >= DEFEATS_TO_DOUBT and (old := self._measured.benefit("")) and old.ratio < 1 - NARROW:
             self._measured = Evidence()  # what was true of an earlier workload must not outvote this one
         self._measured.add(tuned, original)
+
+    def put_off(self) -> None:
+        """The system is in trouble, and the original may be the cause."""
+        self.record.calm_from = max(self.record.calm_from, self.record.rounds + ROUNDS_AFTER_SHIFT)
 
     def round_ended(self, tuned: float | None, forecast: Forecast | None) -> None:
         record = self.record
@@ -104,3 +112,8 @@ class Proof:
 
     def _parts(self) -> dict[str, object]:
         return {"record": self.record, "measured": self._measured, "estimated": self._estimated}
+
+
+def _affordable(ratio: float, price: float, most: float) -> float:
+    """The chance at which windows at the original, one to each two tuned ones, add `price` to the loss."""
+    return most if ratio >= 1 else min(max(2 * price * ratio / (1 - ratio), LEAST_CHANCE), most)

@@ -1,0 +1,55 @@
+"""The pool's proof of benefit and its guard, with simulated jobs."""
+
+import asyncio
+
+from trimtab.adapters.pool.adapter import PoolConfig
+from trimtab.cli.dry_run.pace import SimulatedPace
+from trimtab.cli.dry_run.pool import SimulatedPool, pool_world
+from trimtab.daemon.safety.pilot import Pilot
+from trimtab.daemon.tuning import Forecast
+from trimtab.simulator.scenario import Scenario
+from trimtab.simulator.source import Changes
+
+
+def flown(work, start, kind=SimulatedPool, **keys):
+    config = PoolConfig(name="a", adapter="pool", slots=1, quantum={"start": start}, **keys)
+    phase = {"jobs": 5000, "work": work, "mean_work": 0.1, "switch_cost": 0.001}
+    scenario = Scenario.model_validate({"system": "round-robin", "phase": [phase]})
+    pace = SimulatedPace(1e9, speed=1e12)
+    pool = kind(config, *pool_world(config, scenario, Changes()), pace)
+    pilot, seen = Pilot(config, pool, lambda: None, seed=1), []
+
+    async def fly():
+        while True:
+            await pilot.step()
+            seen.append((pilot.mode, pool.settings["quantum"], pilot.proof.benefit))
+
+    async def main():
+        await pool.open()
+        flying = asyncio.create_task(fly())
+        await pace.over.wait()
+        assert not flying.done()
+
+    asyncio.run(main())
+    return seen, {decision.action for decision in pool.decisions}
+
+
+def test_a_gain_is_estimated_by_replay():
+    benefit = flown("bimodal", start=5)[0][-1][2]
+    assert (benefit.verdict, benefit.source) == ("better", "estimate")
+
+
+def test_no_gain_is_claimed_where_the_original_is_best():
+    assert "better" not in {benefit.verdict for *_, benefit in flown("constant", start=5)[0] if benefit}
+
+
+def test_a_pool_that_does_worse_goes_back_to_its_original_quantum():
+    class Losing(SimulatedPool):
+        def forecast(self):
+            return Forecast(tuned=1.2, original=1.0)
+
+    assert {quantum for mode, quantum, _ in flown("bimodal", 5, Losing)[0][10:] if mode == "reverted"} == {5}
+
+
+def test_a_limit_on_wait_cuts_a_window():
+    assert "cut" in flown("bimodal", 5, guard={"max_loss": 0.5})[1]
