@@ -12,7 +12,7 @@ demo: .venv/installed
 	$(BIN)/trimtab demo $(ARGS)
 
 test: lint servers
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 3 $(ARGS)
 
 lint: .venv/group-test
 	$(BIN)/ruff check .

@@ -1,6 +1,5 @@
 """Real Celery workers with and without trimtab: shares over two unequal queues, and one pool's size."""
 
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -10,12 +9,11 @@ from functools import partial
 from pathlib import Path
 from statistics import mean, median
 
-from benchmarks.figures import ROOT, Figures, Unavailable, table
-
-sys.path.append(str(ROOT / "tests"))
 from support.celery_site import INCLUDE, Site
 from support.daemon import Daemon
 from support.servers import find
+
+from benchmarks.figures import Figures, Unavailable, table
 
 SEEDS = 3
 SECONDS, SETTLING_SECONDS, DRAINING_SECONDS = 90, 30, 3
@@ -123,5 +121,4 @@ def pool_figure(seed: int) -> str:
 def measure(seed: int) -> Figures:
     if not find("redis-server"):
         raise Unavailable("Redis is not installed; `make test` installs it")
-    figures = split_figures(seed)
-    return figures | {"celery_split": f"{figures['celery_split']}\n\n{pool_figure(seed)}"}
+    return split_figures(seed) | {"celery-pool": pool_figure(seed)}

@@ -7,11 +7,9 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-
-from benchmarks.figures import ROOT, Figures, Unavailable, table
-
-sys.path.append(str(ROOT / "tests"))
 from support.haproxy import BINARY, Site
+
+from benchmarks.figures import Figures, Unavailable, table
 
 SERVICE_SECONDS = {"fast": 0.008, "middling": 0.024, "slow": 0.064}
 LOAD = 0.6

@@ -12,8 +12,8 @@ from benchmarks.estate import WEIGHTS, Estate, estate
 from benchmarks.figures import Figures, table
 
 KILLS = 200
-JOB = "sh", "-c", "i=0; while [ $i -lt 30000 ]; do i=$((i+1)); done"
-LONGEST_LIFE, JOB_PATIENCE = 1.2, 30
+JOB = "sh", "-c", "for step in $(seq 20); do sleep 0.02; done"  # in steps, so that it needs its turns
+LONGEST_LIFE, JOB_PATIENCE = 0.8, 30
 
 
 def is_legal(systems: Estate) -> bool:
@@ -34,7 +34,8 @@ def measure(seed: int) -> Figures:
         systems.start_load(seed)
         daemon.start("".join(systems.loops.values())).goes_on()
         for _ in range(KILLS):
-            jobs = [daemon.submit(*JOB) for _ in range(3)]
+            jobs = [daemon.submit(*JOB) for _ in range(2)]
+            eventually(lambda: daemon.metric("pool_jobs"))
             time.sleep(coins.uniform(0, LONGEST_LIFE))
             daemon.kill()
             found["illegal"] += not is_legal(systems)

@@ -1,6 +1,5 @@
 """The nginx example, with a real nginx, Prometheus and daemon, against the best fixed weights."""
 
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -8,12 +7,11 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 
-from benchmarks.figures import ROOT, Figures, Unavailable, table
-
-sys.path.append(str(ROOT / "tests"))
 from support.daemon import Daemon
 from support.nginx import NginxSite
 from support.servers import find
+
+from benchmarks.figures import Figures, Unavailable, table
 
 SERVICE_SECONDS = {"a": 0.025, "b": 0.1}  # long beside the delays of a busy machine
 WORKERS = 5

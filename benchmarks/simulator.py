@@ -14,13 +14,11 @@ from statistics import median
 
 import numpy as np
 import psutil
+from support.simpy_model import simpy_waits
 
 from benchmarks.figures import ROOT, Figures, table
 from trimtab.simulator.fixed_quantum import compiled, fixed_waits
 from trimtab.simulator.workload import log_normal
-
-sys.path.append(str(ROOT / "tests"))
-from support.simpy_model import simpy_waits
 
 JOBS = 50_000
 ROUNDS = 3

@@ -14,14 +14,12 @@ from statistics import median
 
 import numpy as np
 import psutil
+from support.daemon import Daemon
 
 from benchmarks import slice_mix
-from benchmarks.figures import ROOT, Figures, Unavailable, table
+from benchmarks.figures import Figures, Unavailable, table
 from trimtab.adapters.slice import kernel
 from trimtab.text import InputError
-
-sys.path.append(str(ROOT / "tests"))
-from support.daemon import Daemon
 
 GROUPS = {"All in one": ["interactive", "cpu_bound"], "Interactive alone": ["interactive"]}
 FIXED_MICROSECONDS = [100, 300, 1000, 3000, 10_000, 30_000, 100_000]
