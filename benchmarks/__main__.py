@@ -52,9 +52,7 @@ def main() -> None:
         except Unavailable as reason:
             print(f"## {name}\n\nSkipped: {reason}\n", flush=True)
             continue
-        tables = (
-            text for key, text in figures.items() if key != name and text.startswith("|") and text not in figures[name]
-        )
+        tables = (text for text in figures.values() if text.startswith("|") and text not in figures[name])
         print(f"## {name}", figures[name], *tables, sep="\n\n", end="\n\n", flush=True)
         if not options.no_write:
             publish(figures)

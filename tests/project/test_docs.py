@@ -49,17 +49,27 @@ def test_configs_are_valid(tmp_path, text):
 
 def test_the_readmes_daemon_session(daemon):
     session = next(block for block in blocks(PAGES[0], "sh") if "trimtab submit" in block)
-    check, run, submit = (shlex.split(line)[1:] for line in session.splitlines())
+    check, run, submit, status = (shlex.split(line)[1:] for line in session.splitlines())
     daemon.configure(blocks(PAGES[0], "toml")[0])
     assert trimtab(*check, cwd=daemon.folder).returncode == 0
     assert run == ["run", daemon.config.name, "&"]
     assert trimtab(*submit, cwd=daemon.start().folder).stdout == "hello\n"
+    assert "quantum" in trimtab(*status, cwd=daemon.folder).stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_figure_is_missing(page):
+    assert re.findall(r"<!--([\w-]+)-->\s*<!--/-->", page.read_text()) == []
 
 
 def test_the_readmes_simulation(tmp_path):
