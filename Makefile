@@ -11,8 +11,9 @@ install: .venv/installed
 demo: .venv/installed
 	$(BIN)/trimtab demo $(ARGS)
 
+# Small chunks keep the order, so that tests under live load do not run beside those that fill a core.
 test: lint servers
-	$(BIN)/pytest --numprocesses 3 $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --maxschedchunk 2 $(ARGS)
 
 lint: .venv/group-test
 	$(BIN)/ruff check .

@@ -16,10 +16,14 @@ PATIENCE_SECONDS = 30
 def eventually(condition, seconds=PATIENCE_SECONDS):
     """The condition's first true value. The limit only stops a failing test from hanging."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
-    return value
+    while True:
+        began = time.monotonic()
+        if value := condition():
+            return value
+        now = time.monotonic()
+        assert now < deadline, "the condition never came true"
+        # Looking must not starve the servers and the load, which are threads of this process.
+        time.sleep(min(0.01 + 5 * (now - began), 0.5))
 
 
 def trimtab(*arguments, **options):

@@ -28,8 +28,8 @@ def test_weights_that_would_overload_a_server_are_never_tried(site, daemon):
 def test_observing_recommends_and_writes_nothing(site, daemon):
     site.start(options=OPTIONS).load(200)
     daemon.start(site.loop(QUICK), "--observe").goes_on(400)
-    advice = daemon.status()["recommendation"]["weight"]
-    assert (advice["fast"] > advice["slow"], site.weights()) == (True, ORIGINALS)
+    eventually(lambda: (advice := daemon.status()["recommendation"]["weight"])["fast"] > advice["slow"])
+    assert site.weights() == ORIGINALS
 
 
 def test_pause_resume_reset_and_keep(site, daemon):
