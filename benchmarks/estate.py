@@ -29,7 +29,7 @@ class Estate:
         stack.callback(self.haproxy.close)
         self.start_haproxy()
         self.broker = stack.enter_context(Mosquitto(folder)).start()
-        self.nginx = NginxSite(folder, {"a": 0.002, "b": 0.008})
+        self.nginx = NginxSite(folder, {"a": 0.002, "b": 0.008}, workers=1)
         stack.callback(self.nginx.close)
         self.nginx.start()
         self.sleeper = stack.enter_context(subprocess.Popen([sys.executable, "-c", SLEEPER]))
