@@ -18,7 +18,7 @@ from trimtab.spsa.directions import Directions
 from trimtab.spsa.gains import LARGEST_STEP, Finding, Gains
 from trimtab.spsa.method import FAR_PAST_ANY_BOUND, FIRST_OF_PAIR, Limits
 from trimtab.spsa.scales import LEAST_PAIRS, Scales
-from trimtab.spsa.space import Space
+from trimtab.spsa.space import Space, differ
 
 WIDEST_OFFSET = 0.5
 LONGEST_OVERHANG = 1.0
@@ -70,7 +70,7 @@ class Tracker:
                 return
             self._half_span = None
             self.probes = plus, minus = self._bounded_probes(offset, widest)
-            if self._space.is_box or np.abs(plus - minus).max() > 1e-12:
+            if self._space.is_box or differ(plus, minus):
                 return  # otherwise the direction raised all shares alike, which is no change
 
     def _bounded_probes(self, offset: Vector, widest: float) -> tuple[Vector, Vector]:

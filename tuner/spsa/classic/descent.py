@@ -15,17 +15,18 @@ from trimtab.knobs import Vector
 from trimtab.saved import State, number, numbers
 from trimtab.spsa.gains import LARGEST_STEP
 from trimtab.spsa.method import FAR_PAST_ANY_BOUND, FIRST_OF_PAIR, Limits
-from trimtab.spsa.space import Space, within
+from trimtab.spsa.space import Space, differ, within
 
 GAPS_REMEMBERED = 41
-CLIP = 6.0  # in typical gaps
+WILD = 6.0  # in typical gaps
+MOST_STRIDES = 2.0  # on a quiet loss the typical gap shrinks to nothing, and longer steps would come in bursts
 SLOW_START = 30  # gains that nobody gave decay as if this many steps were one
 REDRAWS = 8
 
 
 class Descent:
     halfway: Decision | None = FIRST_OF_PAIR
-    PROBE = 0.06  # β, unless given
+    PROBE = 0.03  # β, unless given
     STRIDE = 0.015  # how far a typical gap moves one knob that is tuned alone, unless α is given
     STEP_DECAY = PROBE_DECAY = 0.0  # the gains of step n are α and β over these powers of n
 
@@ -70,11 +71,10 @@ class Descent:
         self._width = min((probe or self.PROBE) / self._age(probe) ** self.PROBE_DECAY, self._widest()) * narrowing
         for _ in range(REDRAWS):
             self._delta = self._direction()
-            self.probes = self._place(self._delta * self._width)
-            if np.abs(self.probes[0] - (self.probes[1] if self.halfway else self._theta)).max() > 1e-12:
-                return
-            if self._space.is_box:
-                return  # a bound blocked it; drawing again would favour the other sign
+            offset = self._delta * self._width
+            if self._space.is_box or differ(*self._space.probes(self._theta, offset)):
+                break  # otherwise the direction raised all shares alike, which is no change
+        self.probes = self._place(offset)
 
     def learn(self, first: float, last: float) -> Decision:
         space, before = self._space, self.estimate
@@ -98,12 +98,12 @@ class Descent:
         self._gaps = [*self._gaps[1 - GAPS_REMEMBERED :], min(abs(gap), sys.float_info.max)]
         # A median heeds no wild loss, and forgets an old scale of loss completely.
         size, alpha = abs(gap) / median_low(self._gaps), self._limits.step
-        length = alpha * abs(gap) / self._width if alpha else self._stride() * min(size, CLIP)
+        length = alpha * abs(gap) / self._width if alpha else self._stride() * min(size, MOST_STRIDES)
         length = min(length / self._age(alpha) ** self.STEP_DECAY, FAR_PAST_ANY_BOUND)
         move = self._kernel() * -math.copysign(length, gap)
-        if size > CLIP and not alpha:
+        if size > WILD and not alpha:
             return move, "step", ", a gap so unusual that only part of it was believed"
-        if size > CLIP and np.abs(move).max() > LARGEST_STEP:
+        if size > WILD and np.abs(move).max() > LARGEST_STEP:
             return np.zeros(self._space.size), "hold", ", too far from all recent losses to believe yet"
         return move, "step", ""
 

@@ -9,7 +9,7 @@ from trimtab.knobs import Vector
 from trimtab.saved import State, number, numbers
 from trimtab.spsa.classic.descent import Descent
 from trimtab.spsa.method import Limits
-from trimtab.spsa.space import Space, within
+from trimtab.spsa.space import Space, differ, within
 
 LOSSES_IN_LEVEL = 3
 
@@ -19,19 +19,18 @@ class TwoSided(Descent):
 
 
 class OneSided(Descent):
-    """θ ← θ − αΔ(y(θ + βΔ) − y(θ))/β: every other trial is the estimate itself."""
+    """θ ← θ − αΔ(y(θ + βΔ) − y(θ))/β: one of each pair is the estimate itself."""
 
-    halfway = Decision("probe", "measured the estimate; the step waits for a probe beside it")
-    PROBE = 0.1
+    halfway = Decision("probe", "measured one of the estimate and a probe beside it; the step waits for the other")
+    PROBE = 0.04
 
     def _place(self, offset: Vector) -> tuple[Vector, ...]:
-        return self._theta, self._space.beside(self._theta, offset)
+        here, there = self._space.beside(self._theta, 0 * offset), self._space.beside(self._theta, offset)
+        # Where a bound blocks the probe, the same slope is measured behind.
+        return (here, there) if differ(here, there) else (self._space.beside(self._theta, -offset), here)
 
     def _gap(self, first: float, last: float) -> float:
         return last - first
-
-    def _seen(self, first: float, last: float) -> str:
-        return f"the estimate gave a loss of {first:.5g} and the probe {last:.5g}"
 
 
 class OneMeasurement(Descent):
@@ -42,7 +41,7 @@ class OneMeasurement(Descent):
     """
 
     halfway = None
-    PROBE, STRIDE = 0.08, 0.008
+    PROBE, STRIDE = 0.03, 0.009
 
     def __init__(self, space: Space, limits: Limits, seed: int | None) -> None:
         super().__init__(space, limits, seed)
@@ -60,6 +59,10 @@ class OneMeasurement(Descent):
     def _seen(self, first: float, last: float) -> str:
         return f"the probe gave a loss of {last:.5g} against a recent level of {self._level:.5g}"
 
+    def jump_to(self, point: Vector) -> None:
+        super().jump_to(point)
+        self._losses = []  # the old place's level would make a slope of the jump itself
+
     def state(self) -> State:
         return super().state() | {"losses": list(self._losses)}
 
@@ -71,7 +74,7 @@ class OneMeasurement(Descent):
 class KieferWolfowitz(Descent):
     """Finite differences: a pair of probes along each axis in turn, and then one step. Nothing is random."""
 
-    PROBE, STRIDE = 0.1, 0.03
+    PROBE, STRIDE = 0.04, 0.018
 
     def __init__(self, space: Space, limits: Limits, seed: int | None) -> None:
         super().__init__(space, limits, seed)
@@ -83,6 +86,9 @@ class KieferWolfowitz(Descent):
 
     def _stride(self) -> float:
         return self.STRIDE
+
+    def _seen(self, first: float, last: float) -> str:
+        return f"the probes of {self._space.label(int(self._delta.argmax()))} gave losses of {first:.5g} and {last:.5g}"
 
     def _step(self, gap: float) -> tuple[str, str]:
         move, _, remark = self._proposal(gap)
@@ -109,7 +115,7 @@ class KieferWolfowitz(Descent):
 class Decaying(Descent):
     """Two-sided SPSA with Spall's decay of the gains. It settles, and so stops tracking."""
 
-    PROBE, STRIDE = 0.1, 0.05
+    PROBE, STRIDE = 0.035, 0.03
     STEP_DECAY, PROBE_DECAY = 0.602, 0.101
 
 
@@ -132,7 +138,7 @@ class Polyak(Decaying):
 class Legendre2(Descent):
     """Granichin 2003, algorithm (2), for a loss of smoothness 2. The paper's Δ, from −½ to ½, is half of ours."""
 
-    PROBE, STRIDE = 0.2, 0.05
+    PROBE, STRIDE = 0.07, 0.03
     STEP_DECAY, PROBE_DECAY = 1.0, 1 / 4
 
     def _direction(self) -> Vector:
@@ -145,12 +151,13 @@ class Legendre2(Descent):
 class Legendre5(Legendre2):
     """The same for smoothness 5: the kernel cancels the loss's cubic terms, so the probes can stay wide."""
 
+    PROBE, STRIDE = 0.06, 0.008
     PROBE_DECAY = 1 / 10
 
     def _kernel(self) -> Vector:
         u = self._delta / 2
         k0, k1 = 5 * u * (15 - 84 * u * u), 9 / 4 - 15 * u * u
-        # Equation (4): K₀ of a coordinate's own u, times K₁ of every other.
-        before, after = np.cumprod(np.append(1.0, k1[:-1])), np.cumprod(np.append(1.0, k1[:0:-1]))[::-1]
-        kernel: Vector = k0 * before * after / 2
+        # Equation (4) multiplies K₀ by every other coordinate's K₁, and its variance doubles with each. This sum is the
+        # part of that product that meets conditions (1) up to degree 4. For one knob they are the same.
+        kernel: Vector = (k0 + 12 * u * ((k1 - 1).sum() - (k1 - 1))) / 2
         return kernel

@@ -81,8 +81,7 @@ class MonteCarlo:
     def _record(self, setting: Vector, loss: float) -> NDArray[np.bool_]:
         """The paper starts each row at 50, which suits one scale of loss. Here a row starts at its first loss."""
         if (rows := self._rows_of(setting)).any():
-            rate = self._limits.step or RATE
-            self._means[rows] = (1 - rate) * self._means[rows] + rate * loss
+            self._means[rows] += (self._limits.step or RATE) * (loss - self._means[rows])
             return rows
         # A full table forgets its worst row, though never the estimate's.
         kept = np.argsort(np.where(self._rows_of(self.estimate), -np.inf, self._means), kind="stable")[: MOST_ROWS - 1]
