@@ -6,6 +6,7 @@ from trimtab.knobs import Vector
 
 EXACT = 1e-13
 CLOSE_ENOUGH = 1e-10  # where the equations only graze the box
+NEAR = 1e-6
 MOST_ROUNDS = 200
 
 
@@ -20,7 +21,13 @@ def nearest_on(point: Vector, rows: Vector, levels: Vector, lows: Vector, highs:
         missing = levels - rows @ inside
         if np.abs(missing).max() < EXACT:
             return inside
-        free = rows[:, (lows < moved) & (moved < highs)]
+        is_free = (lows < moved) & (moved < highs)
+        free = rows[:, is_free]
+        if np.abs(missing).max() < NEAR:  # at a corner of the box, rounding would lead further rounds astray
+            inside[is_free] += np.linalg.lstsq(free, missing, rcond=None)[0]
+            inside = np.minimum(np.maximum(inside, lows), highs)
+            if np.abs(levels - rows @ inside).max() < EXACT:
+                return inside
         turn = np.linalg.solve(free @ free.T + 1e-9 * np.eye(len(rows)), missing)
         turn /= np.abs(turn).max()
         direction = turn @ rows
@@ -28,7 +35,7 @@ def nearest_on(point: Vector, rows: Vector, levels: Vector, lows: Vector, highs:
         if not distance:
             break
         moved = moved + distance * direction
-    return inside if np.abs(missing).max() < CLOSE_ENOUGH else None
+    return inside if np.abs(levels - rows @ inside).max() < CLOSE_ENOUGH else None
 
 
 def _distance(start: Vector, direction: Vector, wanted: float, lows: Vector, highs: Vector) -> float:

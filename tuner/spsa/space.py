@@ -96,6 +96,12 @@ class Space:
             return {name: knob._description()["start"] for name, knob in self.knobs.items()}
         return self.values(point)
 
+    def label(self, index: int) -> str:
+        """A coordinate's name."""
+        name = self._names[index]
+        knob = self.knobs[name]
+        return f"{name}.{knob.names[index - self.parts[name].start]}" if isinstance(knob, Shares) else name
+
     def largest_change(self, before: Vector, after: Vector) -> str:
         """In words, the setting that moves furthest between two points within bounds."""
         index = int(np.abs(after - before).argmax())
@@ -103,8 +109,12 @@ class Space:
         old, new, knob = self.values(before)[name], self.values(after)[name], self.knobs[name]
         if isinstance(knob, Shares):
             part = knob.names[index - self.parts[name].start]
-            name, old, new = f"{name}.{part}", old[part], new[part]
+            name, old, new = self.label(index), old[part], new[part]
         return f"{name} stays {new:.5g}" if old == new else f"{name} {old:.5g} -> {new:.5g}"
+
+
+def differ(one: Vector, other: Vector) -> bool:
+    return bool(np.abs(one - other).max() > 1e-12)
 
 
 def within(reach: float, origin: Vector, point: Vector) -> Vector:
