@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from trimtab.quantum.tuner import Job, QuantumTuner
     from trimtab.saved import StateError
     from trimtab.split.splitter import Splitter, Ticket
+    from trimtab.spsa.imbalance import imbalance
     from trimtab.spsa.tuner import Trial, Tuner
 else:
     __getattr__, __dir__ = exports(
@@ -22,6 +23,7 @@ else:
             "trimtab.saved": ["StateError"],
             "trimtab.batch.splitter": ["BatchSplitter"],
             "trimtab.split.splitter": ["Splitter", "Ticket"],
+            "trimtab.spsa.imbalance": ["imbalance"],
             "trimtab.spsa.tuner": ["Trial", "Tuner"],
         },
     )
@@ -39,4 +41,5 @@ __all__ = [
     "Ticket",
     "Trial",
     "Tuner",
+    "imbalance",
 ]
