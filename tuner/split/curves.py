@@ -25,6 +25,7 @@ ALIKE = 2.5  # times the variance between nodes that chance would give
 SAMPLES_TO_POOL = 30  # for each node
 WILD = 12.0  # times the expected latency
 SHORTEST_LATENCY = 1e-12
+QUEUEING_ELASTICITY = 0.2  # of latency to the requests in flight: 1 for one worker, and 0 with no queue
 
 LEVELS = np.unique(np.round(2 ** np.arange(0, 13.1, 0.2)))  # of requests in flight, the new one included
 KNEES = 2 ** np.arange(0, 13.1, 0.2)
@@ -111,6 +112,16 @@ class Curves:
         base, spacing = _pooled(means, doubts) if self.samples.sum() > SAMPLES_TO_POOL * len(known) else means
         self.base: Vector = base
         self.capacity: Vector = 1 / spacing
+
+    def flat_latencies(self) -> Vector:
+        """Each node's mean latency; or 0 if it has none, or one that surely rises with the requests in flight."""
+        samples, sums = self.samples + 1e-30, self._sums.sum(1)
+        level = self._counts @ LEVELS / samples
+        offsets = LEVELS - level[:, None]
+        spread = (self._counts * offsets**2).sum(1) + 1e-9
+        elasticity = (self._sums * offsets).sum(1) / spread * level * samples / (sums + 1e-300)
+        queues = elasticity - 3 * level * np.sqrt(self.scatter / spread) > QUEUEING_ELASTICITY
+        return np.where(queues | (self.samples < 1), 0.0, sums / samples)
 
     def state(self) -> State:
         """Only the levels that have samples, each as its node, its requests in flight, a count and a sum."""

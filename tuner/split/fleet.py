@@ -76,6 +76,7 @@ class Fleet:
                 node.weight = 0.0
             return None
 
+        weigher.channels = np.array([node.channels for node in nodes])
         weigher.advance_probes(now, new_requests, self._use)
         strained = self._weigh(usable, in_flight, missed, penalty)
         if strained or changed.any():
@@ -107,8 +108,9 @@ class Fleet:
         chosen = [node for node, flag in zip(self.nodes, usable.tolist(), strict=True) if flag]
         curves, strained = self.weigher.curves, False
         weights, alarms = np.ones(len(chosen)), np.full(len(chosen), np.inf)
+        precedence = weights
         if curves.any_known:
-            weights, alarms, self._use[usable] = self.weigher.propose(usable, missed, penalty)
+            weights, alarms, self._use[usable], precedence = self.weigher.propose(usable, missed, penalty)
             held = in_flight[usable]
             # A burst fills every node, and is held against none.
             pressure = held / (alarms * max(1.0, 2 * float(held.sum() / alarms.sum())))
@@ -117,14 +119,16 @@ class Fleet:
                 weights = weights / np.maximum(pressure, 1) ** 4
             alarms = np.maximum(alarms, 1.3 * held + 2)
             patience = PATIENCE_IN_LATENCIES * curves.base + PATIENCE_IN_BACKLOGS * in_flight / curves.capacity
-            for node, seconds in zip(self.nodes, (patience * max(curves.scatter, 1.0)).tolist(), strict=True):
-                node.patience = seconds
+            patience *= max(curves.scatter, 1.0)
+            for node, seconds, base in zip(self.nodes, patience.tolist(), curves.base.tolist(), strict=True):
+                node.patience, node.usual_latency = seconds, base
 
         floors, caps = _limits(chosen)
         shares = within_limits(weights, np.array(floors), np.array(caps))
         for node in self.nodes:
             node.weight = 0.0
-        for node, *values in zip(chosen, shares.tolist(), weights.tolist(), floors, caps, alarms.tolist(), strict=True):
+        preferences = (weights * precedence).tolist()
+        for node, *values in zip(chosen, shares.tolist(), preferences, floors, caps, alarms.tolist(), strict=True):
             node.weight, node.preference, node.least_share, node.most_share, node.alarm = values
         return strained
 

@@ -9,6 +9,7 @@ class Node:
     __slots__ = (
         "alarm",
         "cap",
+        "channels",
         "draining",
         "failures",
         "floor",
@@ -24,6 +25,7 @@ class Node:
         "retry_at",
         "shunned_at",
         "unanswered",
+        "usual_latency",
         "waiting_since",
         "watched",
         "weight",
@@ -36,6 +38,7 @@ class Node:
         self.requests = self.in_flight = 0
         self.unanswered = 0  # requests sent since its last answer
         self.waiting_since = 0.0  # the time of the first of them
+        self.channels = 0  # it rejects what comes when so many are in flight; 0 if it is not known to
         # Kept up by the fleet.
         self.index = -1  # while it is in none
         self.health = Health()
@@ -46,5 +49,6 @@ class Node:
         self.least_share, self.most_share = floor, cap
         self.alarm = math.inf  # so many in flight call for a review
         self.patience = math.inf  # a request that takes longer is taken to be lost
+        self.usual_latency = math.inf
         self.shunned_at = -math.inf
         self.retry_at = 0.0  # in the fleet's count of requests

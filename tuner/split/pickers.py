@@ -13,6 +13,8 @@ from trimtab.split.seat import Entry, Seat
 # A node that has not been picked for a round counts as this much lighter. So nodes that are nearly alike take turns
 # even when all are idle, and a slow one is still measured now and then.
 AGEING = 0.03
+# A full node comes after all others. Of full ones, that which rejected longest ago is likeliest to have gained room.
+FULL = 1e15
 QUOTA_SLACK = 4.0  # requests by which a node may run ahead of its cap, or of its floor
 
 
@@ -59,7 +61,10 @@ class LeastLoaded:
             else:
                 seat.in_flight = in_flight = seat.in_flight + 1
                 seat.last_pick = picks
-                key = log(in_flight + 1) + seat.bias + self._ageing * picks
+                if in_flight < seat.room.limit:
+                    key = log(in_flight + 1) + seat.bias + self._ageing * picks
+                else:
+                    key = FULL + seat.room.rejected_at
                 seat.entry = entry = (key, next(self._serial), seat)
                 heapreplace(heap, entry)
                 return seat
@@ -70,7 +75,10 @@ class LeastLoaded:
             self._enter(seat)
 
     def _enter(self, seat: Seat) -> None:
-        key = log(seat.in_flight + 1) + seat.bias + self._ageing * seat.last_pick
+        if seat.in_flight < seat.room.limit:
+            key = log(seat.in_flight + 1) + seat.bias + self._ageing * seat.last_pick
+        else:
+            key = FULL + seat.room.rejected_at
         seat.entry = entry = (key, next(self._serial), seat)
         heappush(self._heap, entry)
 

@@ -12,11 +12,14 @@ LEAST_MOVE = 1e-9
 
 def explained(node: Node, before: float, curves: Curves, jumped: bool, overdue: bool) -> Decision:
     name, after, base, capacity = node.name, node.weight, curves.base[node.index], curves.capacity[node.index]
+    if node.channels:
+        capacity = min(capacity, node.channels / base)
     remarks = {
         "its speed has changed": jumped,
         f"it is {'out of service' if node.draining else node.health.shunned}": not after,
         "it is starting slowly": after and node.health.warming,
         "its answers are overdue": overdue,
+        f"it rejects requests past about {node.channels} in flight": node.channels,
         "some of its requests fail": after and node.health.failures > 1,
     }
 

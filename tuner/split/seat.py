@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 from trimtab.split.node import Node
+from trimtab.split.room import Room
 
 MOST_COHORTS = 16
 
@@ -20,13 +21,14 @@ class Cohort:
 class Seat(Node):
     """A node, with its place in the picker and its open requests."""
 
-    __slots__ = ("bias", "cap_due", "cohort", "cohorts", "credit", "entry", "floor_due", "last_pick", "limited")
+    __slots__ = ("bias", "cap_due", "cohort", "cohorts", "credit", "entry", "floor_due", "last_pick", "limited", "room")
 
     def __init__(self, name: str, floor: float = 0.0, cap: float = 1.0) -> None:
         super().__init__(name, floor, cap)
         self.entry: Entry | None = None  # any other entry for it in the heap is stale
         self.cohort = Cohort()
         self.cohorts: deque[Cohort] = deque()
+        self.room = Room()
         self.last_pick = 0
         self.bias = self.cap_due = self.floor_due = 0.0
         self.limited = False

@@ -16,23 +16,25 @@ from trimtab.split.fleet import Fleet
 from trimtab.split.limits import Limit
 from trimtab.split.pickers import ByShares, LeastLoaded
 from trimtab.split.report import node_readings
+from trimtab.split.room import NO_LIMIT
 from trimtab.split.seat import Cohort, Seat
 
 
 class Ticket:
     """One request, to be sent to `node`. Close it with `done` or `cancel`, or use it in a `with` block."""
 
-    __slots__ = ("_ahead", "_cohort", "_seat", "_splitter", "_start", "node")
+    __slots__ = ("_ahead", "_cohort", "_seat", "_serial", "_splitter", "_start", "node")
 
     node: str
     _splitter: "Splitter"
     _seat: Seat
     _cohort: Cohort | None  # None once closed
     _ahead: int
+    _serial: int  # among its node's requests
     _start: float
 
     def done(self, ok: bool = True) -> None:
-        """The node answered, or with `ok=False` it failed. Only the first closing of a ticket counts."""
+        """The node answered, or with `ok=False` failed or was full. Only the first closing of a ticket counts."""
         self._splitter._close(self, bool(ok))
 
     def cancel(self) -> None:
@@ -116,7 +118,7 @@ class Splitter:
             if not seat.unanswered:
                 seat.waiting_since = ticket._start
             seat.unanswered += 1
-            seat.requests += 1
+            ticket._serial = seat.requests = seat.requests + 1
             if ahead >= seat.alarm:
                 self._review_soon()
         if self._fleet.decisions:
@@ -144,7 +146,11 @@ class Splitter:
 
     def _best_but(self, avoid: Collection[str]) -> Seat | None:
         others = (seat for name, seat in self._seats.items() if name not in avoid and not seat.draining)
-        return min(others, key=lambda seat: (seat.in_flight + 1) / (seat.weight or 1e-100), default=None)
+
+        def crowding(seat: Seat) -> tuple[bool, bool, float]:
+            return not seat.weight, seat.in_flight >= seat.room.limit, (seat.in_flight + 1) / (seat.weight or 1e-100)
+
+        return min(others, key=crowding, default=None)
 
     def _close(self, ticket: Ticket, ok: bool | None) -> None:
         with self._lock:
@@ -162,11 +168,33 @@ class Splitter:
                 seat.unanswered = 0
                 start = ticket._start
                 self._fleet.samples.fromlist([seat.index, ticket._ahead, start, self._clock() - start])
+                if ticket._ahead >= seat.room.notable:
+                    seat.room.answered(ticket._ahead, start, self._clock())
+                    self._follow_room(seat)
                 if not seat.watched:
                     return
+            elif ok is not None and self._was_full(seat, ticket):
+                ok = None  # which says nothing of its health
             self._judge(seat, ticket._start, ok)
         if self._fleet.decisions:
             self._announce()
+
+    def _was_full(self, seat: Seat, ticket: Ticket) -> bool:
+        now = self._clock()
+        if not 0 <= now - ticket._start < seat.usual_latency:
+            return False
+        # Those sent after it have had no time to come back, and those before it that have not are in service.
+        found = seat.in_flight - (seat.requests - ticket._serial)
+        full = seat.room.failed(found, ticket._start, now, seat.usual_latency, self._picks)
+        seat.failures += full
+        self._picker.released(seat)
+        self._follow_room(seat)
+        return full
+
+    def _follow_room(self, seat: Seat) -> None:
+        if seat.channels != seat.room.channels:
+            seat.channels = seat.room.channels
+            self._review_soon()
 
     def _judge(self, seat: Seat, start: float, ok: bool | None) -> None:
         if ok is None:
@@ -235,6 +263,10 @@ class Splitter:
 
     def _review(self) -> None:
         now, seats, fleet = self._clock(), list(self._seats.values()), self._fleet
+        for seat in seats:
+            if seat.room.limit < NO_LIMIT:
+                seat.room.retest_if_due(self._picks, len(seats))
+                seat.channels = seat.room.channels
         decision = fleet.review(now, self._picks)
         if decision and self._on_decision:
             fleet.decisions.append(decision)
@@ -267,7 +299,8 @@ class Splitter:
     def state(self) -> State:
         """Strict JSON. Open tickets are left out, since they cannot be saved."""
         with self._lock:
-            return envelope("Splitter", fleet=self._fleet.state(), default_limits=list(self._default_limits))
+            rooms = [seat.room.state() for seat in self._seats.values()]
+            return envelope("Splitter", fleet=self._fleet.state(), default_limits=list(self._default_limits), rooms=rooms)
 
     @classmethod
     def restore(
@@ -285,5 +318,8 @@ class Splitter:
             splitter._seats = {name: Seat(name) for name in (limits.node_names(names) if names else ())}
             splitter._set_up(saved["mode"], saved["objective"], None, clock, on_decision)
             splitter._fleet.load(saved)
+            if "rooms" in state:
+                for seat, room in zip(splitter._seats.values(), state["rooms"], strict=True):
+                    seat.room.load(room)
             splitter._review()
         return splitter

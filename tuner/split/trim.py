@@ -32,9 +32,9 @@ class Trim:
         self.offsets = np.zeros(nodes)
         self._squares = np.zeros(nodes)  # of each node's gradient
         self._pairs = self._moved = self._extra_cost = 0.0
-        self._abandon_round()
+        self.abandon_round()
 
-    def _abandon_round(self) -> None:
+    def abandon_round(self) -> None:
         self._probe = np.zeros(len(self.offsets))
         self._began: list[float] = []  # the times of this round's windows
         self._requests = 0.0  # in the latest window
@@ -42,7 +42,7 @@ class Trim:
 
     def keep(self, rows: list[int], new: int) -> None:
         self.offsets, self._squares = (np.append(part[rows], np.zeros(new)) for part in (self.offsets, self._squares))
-        self._abandon_round()
+        self.abandon_round()
 
     def forget(self, changed: Flags) -> None:
         self.offsets[changed] = self._squares[changed] = 0
@@ -67,7 +67,7 @@ class Trim:
             return
         if len(self._began) == 3:
             self._step()
-            self._abandon_round()
+            self.abandon_round()
         if not self._began:
             self._unit = typical_latency
             self._probe = coins.signs(size) * np.clip(PROBE_OVER_HEADROOM * (1 - use), NARROWEST_PROBE, WIDEST_PROBE)

@@ -9,7 +9,7 @@ import numpy as np
 from trimtab.coins import Coins
 from trimtab.knobs import Vector
 from trimtab.saved import State, numbers
-from trimtab.split.curves import Curves, Flags
+from trimtab.split.curves import Curves, Flags, Indices
 from trimtab.split.plan import mean_latency, plan
 from trimtab.split.trim import Trim
 
@@ -22,12 +22,15 @@ PEAK_MEMORY = 30_000
 PEAK_DEVIATIONS = 2.5
 FADE = 0.98  # in a full window
 MISSED_ANSWERS_TO_BRAKE = 4.0
+FASTEST_FIRST = 12  # a power of speed, steep enough to order unlike nodes and not so steep as to order like ones
+LEAST_PLANNED_USE = 0.75  # of nodes that reject, so that small ones get enough to show that they have grown
 
 
 class Proposal(NamedTuple):
     weights: Vector
     alarms: Vector  # more in flight than this is a surprise
     use: Vector
+    precedence: Vector  # a factor on the weight, for the picker alone
 
 
 class Weigher:
@@ -36,17 +39,23 @@ class Weigher:
             raise ValueError(f'mode must be "least-loaded" or "shares", not {mode!r}')
         self.mode, self.objective, self._power = mode, objective, latency_power(objective)
         self.curves, self._trim, self._coins = Curves(nodes), Trim(nodes, self._power), Coins(seed)
+        self.channels: Indices = np.zeros(nodes, dtype=np.intp)  # as `Node` has them
         self.live = True  # False while the weights are not in effect, so that probes would teach nothing
         self._requests = self._seconds = self._apparent_rate = self._peak_rate = self._typical_latency = 0.0
 
     def keep(self, rows: list[int], new: int) -> None:
         self.curves.keep(rows, new)
         self._trim.keep(rows, new)
+        self.channels = np.append(self.channels[rows], np.zeros(new, dtype=np.intp))
 
     @property
     def rate(self) -> float:
         """Requests a second to plan for. A split that suits the mean of a bursty load would overflow in its bursts."""
-        return max(self._requests / self._seconds if self._seconds else 0.0, self._apparent_rate, self._peak_rate)
+        return max(self._mean_rate, self._peak_rate)
+
+    @property
+    def _mean_rate(self) -> float:
+        return max(self._requests / self._seconds if self._seconds else 0.0, self._apparent_rate)
 
     @property
     def probe_factors(self) -> Vector:
@@ -91,15 +100,31 @@ class Weigher:
         """For the usable nodes."""
         slowness = np.maximum(missed[usable] / MISSED_ANSWERS_TO_BRAKE, 1)
         base, capacity = self.curves.base[usable] * slowness, self.curves.capacity[usable] / slowness
-        rate = max(self.rate, 1e-6 * float(capacity.min()))
-        flow, queued, appeal = plan(base, capacity, penalty[usable], rate, self._power, UNEVENNESS[self.mode])
+        channels, rate, trim = None, self.rate, self._trim.offsets + self._trim.probe
+        if self.channels.any():
+            # A node that queues before it rejects is kept short of full by its curve.
+            latencies = self.curves.flat_latencies()[usable] * slowness
+            channels = np.where(latencies, self.channels[usable], 0)
+            base = np.where(channels, latencies, base)
+            capacity = np.where(channels, channels / base, capacity)
+            trim = np.zeros_like(trim)  # it goes by latency, and so would buy speed with rejections
+            if channels.all():  # a burst then leaves no backlog, so there is no need to plan for the peak
+                rate = max(self._mean_rate, LEAST_PLANNED_USE * float(capacity.sum()))
+        rate = max(rate, 1e-6 * float(capacity.min()))
+        flow, queued, appeal = plan(base, capacity, penalty[usable], rate, self._power, UNEVENNESS[self.mode], channels)
         in_flight = flow * base + queued
         if self.mode == "shares":
             weights = np.maximum(flow / (flow.sum() + 1e-300), LEAST_SHARE / len(flow))
         else:
             weights = IDLE_WEIGHT * appeal + in_flight
         alarms = 3 + 3 * np.sqrt(in_flight) + in_flight + 2 * queued
-        return Proposal(weights * np.exp(self._trim.offsets + self._trim.probe)[usable], alarms, flow / capacity)
+        precedence = np.ones(len(base))
+        if channels is not None:
+            alarms = np.where(channels, np.maximum(alarms, 2 * channels), alarms)
+            # A node that makes nothing wait is best filled before any slower one is used.
+            first = (channels > 0) & (base <= base[channels == 0].min(initial=np.inf))
+            precedence[first] = np.minimum(base.max() / base[first], 1e6) ** FASTEST_FIRST
+        return Proposal(weights * np.exp(trim)[usable], alarms, flow / capacity, precedence)
 
     def forecast(self, shares: Vector) -> float | None:
         """The mean latency if requests were dealt out by these shares."""
@@ -109,7 +134,9 @@ class Weigher:
         return mean_latency(curves.base, curves.capacity, self.rate * shares)
 
     def advance_probes(self, now: float, requests: float, use: Vector) -> None:
-        if self.live and self._typical_latency and math.isfinite(now):
+        if self.channels.any():
+            self._trim.abandon_round()
+        elif self.live and self._typical_latency and math.isfinite(now):
             self._trim.advance(now, requests, use, self._typical_latency, self._coins)
 
     def state(self) -> State:
