@@ -23,7 +23,15 @@ class Plan(NamedTuple):
     appeal: Vector  # under 1 for a node that is too slow to use even when idle: how nearly it is worth it
 
 
-def plan(base: Vector, capacity: Vector, penalty: Vector, rate: float, power: float, unevenness: float, channels: Indices | None = None) -> Plan:
+def plan(
+    base: Vector,
+    capacity: Vector,
+    penalty: Vector,
+    rate: float,
+    power: float,
+    unevenness: float,
+    channels: Indices | None = None,
+) -> Plan:
     """Minimise the mean of each node's `penalty` times its latency to this `power`.
 
     `unevenness` scales the waits: 1 for requests dealt at random, and less for a picker that smooths them. A node

@@ -136,7 +136,11 @@ class Room:
         self.limit, self._doubts = NO_LIMIT, 0
 
     def state(self) -> State:
-        return {"most": max(self._reached, 0), "rejects": self._rejects, "limited": self._rejects and self.limit < NO_LIMIT}
+        return {
+            "most": max(self._reached, 0),
+            "rejects": self._rejects,
+            "limited": self._rejects and self.limit < NO_LIMIT,
+        }
 
     def load(self, saved: State) -> None:
         self._most = self._reached = min(max(int(number(saved["most"])), 0), NO_LIMIT)

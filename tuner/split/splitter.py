@@ -300,7 +300,9 @@ class Splitter:
         """Strict JSON. Open tickets are left out, since they cannot be saved."""
         with self._lock:
             rooms = [seat.room.state() for seat in self._seats.values()]
-            return envelope("Splitter", fleet=self._fleet.state(), default_limits=list(self._default_limits), rooms=rooms)
+            return envelope(
+                "Splitter", fleet=self._fleet.state(), default_limits=list(self._default_limits), rooms=rooms
+            )
 
     @classmethod
     def restore(
