@@ -20,7 +20,7 @@ UNBOUNDED = 1 << 62
 
 @cache
 def compiled() -> Callable[..., bool] | None:
-    return compile_if_fast(replay.round_robin, "b1(f8[::1], f8[::1], f8[::1], f8, i8, i8, f8[::1], i8[::1])")
+    return compile_if_fast(replay.round_robin, "b1(f8[::1], f8[::1], f8[::1], f8, f8[::1], i8, i8, f8[::1], i8[::1])")
 
 
 def compile_if_fast(function: Callable[..., T], signature: str) -> Callable[..., T] | None:
@@ -39,9 +39,9 @@ def compile_if_fast(function: Callable[..., T], signature: str) -> Callable[...,
 
 
 def fixed_waits(
-    workload: Workload, quantum: float, switch_costs: ArrayLike, slots: int = 1, fast: bool = True
+    workload: Workload, quantum: ArrayLike, switch_costs: ArrayLike, slots: int = 1, fast: bool = True
 ) -> Vector:
-    """`switch_costs` is one number, or the cost of switching to each job. FIFO is an infinite quantum."""
+    """`quantum` and `switch_costs` are each one number, or one for each job. FIFO is an infinite quantum."""
     waits = _waits(workload, quantum, switch_costs, slots, UNBOUNDED, compiled() if fast else None)
     assert waits is not None
     return waits
@@ -51,7 +51,7 @@ def speed_up_replays() -> replay.Replayer | None:
     """For a tuner, with the very same results as its own."""
 
     def replayer(
-        arrivals: Sequence[float], sizes: Sequence[float], quantum: float, cost: float, slots: int, budget: int
+        arrivals: Sequence[float], sizes: Sequence[float], quantum: replay.Quantum, cost: float, slots: int, budget: int
     ) -> list[float] | None:
         if last[0] is not sizes:  # each decision replays the same jobs several times
             last[:] = sizes, Workload(arrivals, sizes)
@@ -64,13 +64,22 @@ def speed_up_replays() -> replay.Replayer | None:
 
 
 def _waits(
-    workload: Workload, quantum: float, costs: ArrayLike, slots: int, budget: int, kernel: Callable[..., bool] | None
+    workload: Workload,
+    quantum: ArrayLike,
+    costs: ArrayLike,
+    slots: int,
+    budget: int,
+    kernel: Callable[..., bool] | None,
 ) -> Vector | None:
     left, behind = workload.sizes.copy(), np.zeros(len(workload), dtype=np.int64)
     inputs = np.append(workload.arrivals, math.inf), workload.sizes, np.full(len(workload), costs, dtype=float)
+    given = np.array(quantum, dtype=float)
+    common, quanta = (0.0, given) if given.ndim else (float(given), np.zeros(0))
     if kernel:
-        finished = kernel(*inputs, quantum, slots, budget, left, behind)
+        finished = kernel(*inputs, common, quanta, slots, budget, left, behind)
     else:
         arrivals, sizes, each_cost = (array.data for array in inputs)  # views, which give plain floats
-        finished = replay.round_robin(arrivals, sizes, each_cost, float(quantum), slots, budget, left.data, behind.data)
+        finished = replay.round_robin(
+            arrivals, sizes, each_cost, common, quanta.data, slots, budget, left.data, behind.data
+        )
     return left if finished else None

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from trimtab.batch.splitter import BatchSplitter
     from trimtab.decision import Decision
     from trimtab.knobs import Constraint, Range, Shares
+    from trimtab.quantum.classes import ClassJob, ClassQuantumTuner
     from trimtab.quantum.tuner import Job, QuantumTuner
     from trimtab.saved import StateError
     from trimtab.split.splitter import Splitter, Ticket
@@ -19,6 +20,7 @@ else:
         {
             "trimtab.decision": ["Decision"],
             "trimtab.knobs": ["Constraint", "Range", "Shares"],
+            "trimtab.quantum.classes": ["ClassJob", "ClassQuantumTuner"],
             "trimtab.quantum.tuner": ["Job", "QuantumTuner"],
             "trimtab.saved": ["StateError"],
             "trimtab.batch.splitter": ["BatchSplitter"],
@@ -30,6 +32,8 @@ else:
 
 __all__ = [
     "BatchSplitter",
+    "ClassJob",
+    "ClassQuantumTuner",
     "Constraint",
     "Decision",
     "Job",

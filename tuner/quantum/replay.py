@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable, Sequence
 from heapq import heappop, heappush, heapreplace
+from operator import truediv
 from typing import Any
 
 SLICES_PER_JOB = 24
 
-Replayer = Callable[[Sequence[float], Sequence[float], float, float, int, int], Sequence[float] | None]
+Quantum = float | list[float]  # for all jobs, or for each
+Replayer = Callable[[Sequence[float], Sequence[float], Quantum, float, int, int], Sequence[float] | None]
 
 
 def waits(
     arrivals: Sequence[float],
     sizes: Sequence[float],
-    quantum: float,
+    quantum: Quantum,
     switch_cost: float,
     slots: int,
     replayer: Replayer | None = None,
@@ -24,32 +26,37 @@ def waits(
     result = replayer(arrivals, sizes, quantum, switch_cost, slots, budget)
     if result is None:
         # So many slices are close to processor sharing, where only the share of time spent switching matters.
-        coarser = sum(sizes) / quantum / (budget - 2 * len(sizes))
-        result = replayer(arrivals, sizes, quantum * coarser, switch_cost * coarser, slots, 2 * budget)
+        slices = sum(map(truediv, sizes, quantum)) if isinstance(quantum, list) else sum(sizes) / quantum
+        coarser = slices / (budget - 2 * len(sizes))
+        quantum = [each * coarser for each in quantum] if isinstance(quantum, list) else quantum * coarser
+        result = replayer(arrivals, sizes, quantum, switch_cost * coarser, slots, 2 * budget)
     return result or [math.inf] * len(sizes)
 
 
 def _on_lists(
-    arrivals: Sequence[float], sizes: Sequence[float], quantum: float, switch_cost: float, slots: int, budget: int
+    arrivals: Sequence[float], sizes: Sequence[float], quantum: Quantum, switch_cost: float, slots: int, budget: int
 ) -> list[float] | None:
     result, jobs = list(sizes), len(sizes)
+    common, quanta = (0.0, quantum) if isinstance(quantum, list) else (quantum, [])
     finished = round_robin(
-        [*arrivals, math.inf], sizes, [switch_cost] * jobs, quantum, slots, budget, result, [0] * jobs
+        [*arrivals, math.inf], sizes, [switch_cost] * jobs, common, quanta, slots, budget, result, [0] * jobs
     )
     return result if finished else None
 
 
 def round_robin(
-    arrivals: Any, sizes: Any, costs: Any, quantum: float, slots: int, budget: int, left: Any, behind: Any
+    arrivals: Any, sizes: Any, costs: Any, quantum: float, quanta: Any, slots: int, budget: int, left: Any, behind: Any
 ) -> bool:
     """False if it takes over `budget` slices. Written so that numba can compile it, over lists or arrays alike.
 
     `arrivals` ends with an extra infinity, and `costs` are of switching to each job. `left` begins as a copy of the
-    sizes and ends as the waits. `behind` is room for the queue, as a linked list.
+    sizes and ends as the waits. `behind` is room for the queue, as a linked list. Unless `quanta` is empty, it
+    gives each job a quantum of its own.
     """
     running = [(0.0, 0)][:0]
     jobs, arrived, queued, head, tail = len(sizes), 0, 0, 0, 0
-    while len(running) > 0 or arrived < jobs:
+    has_own_quanta = len(quanta) > 0
+    while arrived < jobs or len(running) > 0:
         is_new = len(running) == 0 or arrivals[arrived] <= running[0][0]
         if is_new:
             job = arrived
@@ -82,6 +89,8 @@ def round_robin(
         if budget < 0:
             return False
         turn = left[job]
+        if has_own_quanta:
+            quantum = quanta[job]
         if turn > quantum:
             if queued:
                 turn = quantum

@@ -1,0 +1,192 @@
+"""`ClassQuantumTuner`: one quantum for each class of job, all judged on the same replay of the whole queue."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Self
+
+from trimtab.coins import Coins
+from trimtab.decision import Decision
+from trimtab.quantum import replay
+from trimtab.quantum.history import REMEMBERED_JOBS, Record
+from trimtab.quantum.search import Search
+from trimtab.quantum.tuner import CARRIED_OVER, LEAST_FINISHED_JOBS, PAST_LONGEST_JOB, Job, QuantumTuner
+from trimtab.saved import State, envelope, fields_of, load_fields, opening
+
+MOST_CLASSES = 64
+CLASSES_PER_DECISION = 4  # the rest take turns, so that no call does unbounded work
+
+
+class ClassJob:
+    """One job in the queue. Close it once, with `done` or `cancel`, as you would a `Job`."""
+
+    __slots__ = ("_name", "_tuner", "cancel", "done")
+
+    def __init__(self, tuner: "ClassQuantumTuner", name: str, job: Job) -> None:
+        self._tuner, self._name, self.done, self.cancel = tuner, name, job.done, job.cancel
+
+    @property
+    def quantum(self) -> float:
+        """For this job's next slice, in seconds."""
+        return self._tuner._quantum(self._name)
+
+
+class ClassQuantumTuner:
+    """Tunes a quantum for each of `classes` on one round-robin server. Safe to call from many threads.
+
+    A `QuantumTuner` inside it watches the queue, and its quantum serves any class of which too little has been seen.
+    """
+
+    def __init__(
+        self,
+        classes: Iterable[str],
+        low: float,
+        high: float,
+        start: float | None = None,
+        *,
+        objective: str = "wait",
+        slots: int = 1,
+        seed: int | None = None,
+        clock: Callable[[], float] = time.monotonic,
+        on_decision: Callable[[Decision], None] | None = None,
+    ) -> None:
+        common = QuantumTuner(
+            low, high, start, objective=objective, slots=slots, seed=seed, clock=clock, on_decision=self._decide
+        )
+        self._set_up(classes, common, None if seed is None else seed + 1, on_decision)
+
+    def _set_up(
+        self,
+        classes: Iterable[str],
+        common: QuantumTuner,
+        seed: int | None,
+        on_decision: Callable[[Decision], None] | None,
+    ) -> None:
+        self._names = [] if isinstance(classes, str) else list(classes)
+        if isinstance(classes, str) or not all(isinstance(name, str) for name in self._names):
+            raise TypeError(f"classes must be a list of names as strings, not {classes!r:.80}")
+        if not 1 <= len(set(self._names)) == len(self._names) <= MOST_CLASSES:
+            raise ValueError(f"there must be 1 to {MOST_CLASSES} classes, each with a name of its own")
+        self._common, self._coins, self._on_decision = common, Coins(seed), on_decision
+        self._searches: dict[str, Search] = {}  # longest since its last step first
+        self._members: dict[int, tuple[Record, str]] = {}  # by the record's id, which holding it keeps unique
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        """Each class's best quantum so far."""
+        with self._common._lock:
+            return {name: self._estimate(name) for name in self._names}
+
+    def arrive(self, name: str) -> ClassJob:
+        """A job of this class joins the queue."""
+        if name not in self._names:
+            raise KeyError(f"there is no class {name!r}")
+        job = self._common.arrive()
+        with self._common._lock:
+            self._members[id(job._record)] = job._record, name
+            if len(self._members) > REMEMBERED_JOBS:
+                del self._members[next(iter(self._members))]
+        return ClassJob(self, name, job)
+
+    def switched(self, seconds: float | None) -> None:
+        """A different job took a slot, at this cost as far as the caller can see it."""
+        self._common.switched(seconds)
+
+    def _estimate(self, name: str | None) -> float:
+        search = None if name is None else self._searches.get(name)
+        return search.quantum if search else self._common.estimate
+
+    def _quantum(self, name: str) -> float:
+        common = self._common
+        probed = self._estimate(name) * common.quantum / common.estimate
+        return min(max(probed, common._safe_quantum()), common._high)
+
+    def _decide(self, common_decision: Decision) -> None:
+        with self._common._lock:
+            decisions = [] if common_decision.action == "guard" else self._step()
+        if self._on_decision:
+            for decision in decisions or [common_decision]:
+                self._on_decision(decision)
+
+    def _recent(self) -> list[tuple[Record, str | None]]:
+        """The records that a replay takes, with their classes. The job that is just arriving has none yet."""
+        history = self._common._history
+        records = (record for record in history._records if record.size is not None or history._is_queued(record))
+        return [(record, self._members.get(id(record), (None, None))[1]) for record in records]
+
+    def _step(self) -> list[Decision]:
+        common, history, recent = self._common, self._common._history, self._recent()
+        finished = {name: sorted(r.size for r, n in recent if n == name and r.size) for name in self._names}
+        known = [name for name, sizes in finished.items() if len(sizes) >= LEAST_FINISHED_JOBS]
+        self._searches = {name: search for name, search in self._searches.items() if name in known}
+        if not known:
+            return []
+        # An unfinished job's size is guessed from its own class.
+        arrivals, sizes = history.jobs(history.finished_sizes(), common.estimate)
+        for name in known:
+            guesses = history.jobs(finished[name], self._estimate(name))[1]
+            sizes = [guess if n == name else size for size, guess, (_, n) in zip(sizes, guesses, recent, strict=True)]
+        names = [name for _, name in recent]
+        waiting = [name for name in known if name not in self._searches] + list(self._searches)
+        return [self._step_class(name, arrivals, sizes, names) for name in waiting[:CLASSES_PER_DECISION]]
+
+    def _step_class(self, name: str, arrivals: list[float], sizes: list[float], names: list[str | None]) -> Decision:
+        common, before = self._common, self._estimate(name)
+        cost, others = CARRIED_OVER * common.switch_cost, list(map(self._estimate, names))
+
+        def loss_at(quantum: float) -> float:
+            quanta = [quantum if each == name else other for each, other in zip(names, others, strict=True)]
+            waits = replay.waits(arrivals, sizes, quanta, cost, common.slots, common._replayer)
+            return common._objective.loss(waits, sizes)
+
+        longest = max(size for each, size in zip(names, sizes, strict=True) if each == name)
+        low = min(max(common._safe_quantum(), cost), common._high)
+        high = min(max(PAST_LONGEST_JOB * longest, low), common._high)
+        search = self._searches[name] = self._searches.pop(name, Search(before))
+        search.steps = min(search.steps, common._search.steps)  # when sizes jump, every class hurries
+        move = search.step(loss_at, low, high, self._coins)
+        after = search.quantum
+        change = f"stays {after:.3g} s" if after == before else f"{before:.3g} s -> {after:.3g} s"
+        return Decision(
+            "hold" if after == before else move.action,
+            f"quantum of {name} {change}: replaying {len(sizes)} jobs of all classes, {common._objective.label} is "
+            f"{1 - move.ratio:.1%} lower at {move.better:.3g} s than at {move.worse:.3g} s",
+        )
+
+    def state(self) -> State:
+        """Strict JSON. Unfinished jobs are left out, since their handles cannot be saved."""
+        common = self._common.state()
+        with self._common._lock:
+            # Other threads may have moved the history on, so its jobs are matched by their times and sizes.
+            names = {(record.arrival, record.size): name for record, name in self._members.values()}
+            saved_jobs = zip(common["history"]["arrivals"], common["history"]["sizes"], strict=True)
+            return envelope(
+                "ClassQuantumTuner",
+                classes=list(self._names),
+                common=common,
+                members=list(map(names.get, saved_jobs)),
+                searches=[[name, fields_of(search)] for name, search in self._searches.items()],
+                coins=self._coins.state(),
+            )
+
+    @classmethod
+    def restore(
+        cls,
+        state: State,
+        *,
+        clock: Callable[[], float] = time.monotonic,
+        on_decision: Callable[[Decision], None] | None = None,
+    ) -> Self:
+        """A tuner that goes on from `state`. The clock need not have the same origin as before."""
+        with opening(state, "ClassQuantumTuner"):
+            tuner = cls.__new__(cls)
+            common = QuantumTuner.restore(state["common"], clock=clock, on_decision=tuner._decide)
+            tuner._set_up(state["classes"], common, None, on_decision)
+            tuner._coins.load(state["coins"])
+            for record, name in zip(common._history._records, state["members"], strict=True):
+                if name in tuner._names:
+                    tuner._members[id(record)] = record, name
+            for name, saved in state["searches"]:
+                load_fields(search := Search(common.estimate), saved)
+                search.quantum = min(max(search.quantum, common._low), common._high)
+                tuner._searches[name] = search
+        return tuner
