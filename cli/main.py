@@ -13,6 +13,7 @@ from click.core import ParameterSource
 from trimtab.cli.control import commands as control
 from trimtab.cli.options import Number, file_path, json_option, load_option, log_options, switch_cost_option
 from trimtab.cli.planning import commands as planning
+from trimtab.spsa.classic import METHODS
 from trimtab.text import InputError
 
 BAD_INPUT = 2
@@ -106,6 +107,10 @@ def run(
 @switch_cost_option
 @load_option
 @click.option("--slots", type=click.IntRange(1, 100_000), metavar="N", help="How many jobs run at once.")
+@click.option("--method", type=click.Choice(METHODS), metavar="NAME", help=f"Tune with one of: {', '.join(METHODS)}.")
+@click.option("--window", type=click.IntRange(1, 5_000_000), metavar="N", help="Jobs in each measurement of a method.")
+@click.option("--preemption", type=click.Choice(["slice", "ticks"]), help="After each job's slice, or on a timer.")
+@click.option("--loss", type=click.Choice(["wait", "wait-and-switching"]), help="What a quantum is judged by.")
 @click.option("--seed", type=click.IntRange(min=0), default=1, metavar="N", help="The first seed.")
 @click.option("--seeds", type=click.IntRange(1, 1000), metavar="N", help="Runs of each policy.  [default: 4]")
 @click.option("--sweep", is_flag=True, help="Also print the result at each fixed setting.")
@@ -125,7 +130,7 @@ def simulate(source: str | None, listing: bool, show: bool, seed: int, seeds: in
         command.show_scenario(source)
     else:
         options, changes, outputs = (_taken(kind, flags) for kind in (LogOptions, Changes, command.Outputs))
-        command.simulate(source, options, changes, seed, seeds, outputs)
+        command.simulate(source, options, changes, seed, seeds, flags["method"], outputs)
 
 
 def _taken(kind: Any, flags: dict[str, Any]) -> Any:

@@ -48,6 +48,24 @@ class WeightedLeastLoaded(LeastConnections):
         return min(self._in_flight, key=lambda node: (self._in_flight[node] + 1) / self._weights[node])
 
 
+class FastestWithRoom(LeastConnections):
+    """It is told each node's true speed and workers at every moment, so it meets a rejection only if all are full."""
+
+    def __init__(self, phases: Sequence[tuple[float, Farm]], clock: Callable[[], float]) -> None:
+        super().__init__(phases[0][1])
+        self._phases, self._changes, self._clock = phases, [time for time, _ in phases[1:]], clock
+
+    def _choice(self) -> str:
+        farm = self._phases[bisect_right(self._changes, self._clock())][1]
+
+        def drawbacks(node: str) -> tuple[bool, bool, float]:
+            machine, in_flight = farm[node], self._in_flight[node]
+            turns = max((in_flight + 1) / machine.workers, 1)
+            return bool(machine.fault), machine.rejects and turns > 1, turns / machine.speed
+
+        return min(self._in_flight, key=drawbacks)
+
+
 class TwoChoices(LeastConnections):
     """The less loaded of two nodes drawn at random."""
 

@@ -16,12 +16,16 @@ FAILURE_SECONDS = 1e-4
 
 @dataclass(frozen=True)
 class Machine:
-    """Its workers share one first-come first-served queue. `delay` is the network's round trip."""
+    """Its workers share one first-come first-served queue. `delay` is the network's round trip.
+
+    One that `rejects` has no queue: a request that finds every worker busy fails.
+    """
 
     speed: float = 1.0
     workers: int = 1
     delay: float = 0.0
     fault: Literal["fail", "hang"] | None = None
+    rejects: bool = False
 
     @property
     def capacity(self) -> float:
@@ -50,7 +54,7 @@ class Served(NamedTuple):
 
 
 class Dispatcher:
-    """Each phase is the farm from that time on; its workers stay as they began.
+    """Each phase is the farm from that time on; only a node that rejects can change its workers.
 
     The latency that a balancer's clock shows is multiplied by that request's `noise`.
     """
@@ -68,6 +72,7 @@ class Dispatcher:
         self._farms, self._changes = [farm for _, farm in phases], [time for time, _ in phases[1:]]
         self._balancers, self._clock, self._noise = balancers, clock, noise
         self._free_at = {name: [0.0] * machine.workers for name, machine in self._farms[0].items()}
+        self._busy_until: dict[str, list[float]] = {name: [] for name in self._farms[0]}  # on nodes that reject
         self._replies: list[tuple[float, int, Ticket, bool]] = []
         self.served = Served([], [])
 
@@ -95,6 +100,10 @@ class Dispatcher:
         if machine.fault == "fail":
             heappush(self._replies, (arrival + FAILURE_SECONDS, index, ticket, False))
             latency = math.nan
+        elif machine.rejects and machine.fault is None:
+            service = self._admit(self._busy_until[name], machine, arrival + machine.delay / 2, self._sizes[index])
+            heappush(self._replies, (arrival + machine.delay + (service or 0.0), index, ticket, service is not None))
+            latency = math.nan if service is None else machine.delay + service
         elif machine.fault is None:
             start = max(arrival + machine.delay / 2, self._free_at[name][0])
             finish = start + self._sizes[index] / self._farms[bisect_right(self._changes, start)][name].speed
@@ -103,6 +112,16 @@ class Dispatcher:
             latency = finish + machine.delay / 2 - arrival
         self.served.nodes.append(name)
         self.served.latencies.append(latency)
+
+    @staticmethod
+    def _admit(busy_until: list[float], machine: Machine, now: float, size: float) -> float | None:
+        """The time in service, or None if the node is full."""
+        while busy_until and busy_until[0] <= now:
+            heappop(busy_until)
+        if len(busy_until) >= machine.workers:
+            return None
+        heappush(busy_until, now + size / machine.speed)
+        return size / machine.speed
 
 
 def dispatch(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trimtab.knobs import Vector
 from trimtab.simulator.farm import Farm, Machine
@@ -22,6 +23,7 @@ class World(NamedTuple):
     switch_costs: Vector  # of switching to each job
     farms: list[tuple[int, Farm]]  # each from that job on
     noise: Vector  # a factor on each job's measurements
+    classes: NDArray[np.intp] | None = None  # each job's, in the order of the first phase's
 
     @property
     def farms_by_time(self) -> list[tuple[float, Farm]]:
@@ -31,7 +33,7 @@ class World(NamedTuple):
 def generate(scenario: Scenario, seed: int) -> World:
     random = np.random.default_rng(seed)
     capacity = sum(node.speed * node.workers for node in scenario.node) or scenario.slots
-    gaps, sizes, costs, jobs = [], [], [], 0
+    gaps, sizes, costs, classes, jobs = [], [], [], [], 0
     farms: list[tuple[int, Farm]] = []
     for before, phase in zip([scenario.phase[0], *scenario.phase], scenario.phase, strict=False):
         before = before if phase.drift else phase
@@ -40,12 +42,40 @@ def generate(scenario: Scenario, seed: int) -> World:
         )
         farms += _farms(scenario, before, phase, first_job=jobs)
         jobs += phase.jobs
-        gaps.append(_gaps(phase, random) * means / (loads * capacity))
-        sizes.append(unit_sizes(phase.work, phase.shape, phase.jobs, random) * means)
+        unit_gaps = _gaps(phase, random)
+        if phase.classes:
+            means, each_size, each_class = _classes(list(scenario.phase[0].classes), before, phase, random)
+            classes.append(each_class)
+        else:
+            each_size = unit_sizes(phase.work, phase.shape, phase.jobs, random) * means
+        gaps.append(unit_gaps * means / (loads * capacity))
+        sizes.append(each_size)
         spacing = np.geomspace if before.switch_cost and phase.switch_cost else np.linspace
         costs.append(spacing(before.switch_cost, phase.switch_cost, phase.jobs))
     workload = Workload(np.concatenate(gaps).cumsum(), np.concatenate(sizes))
-    return World(workload, np.concatenate(costs), farms, noise_factors(scenario.noise, len(workload), random))
+    noise = noise_factors(scenario.noise, len(workload), random)
+    return World(workload, np.concatenate(costs), farms, noise, np.concatenate(classes) if classes else None)
+
+
+def _classes(
+    names: list[str], before: Phase, phase: Phase, random: np.random.Generator
+) -> tuple[Vector, Vector, NDArray[np.intp]]:
+    """For each job: the mean work over all classes just then, its own work, and its class."""
+
+    def along(name: str, key: str) -> Vector:
+        return np.geomspace(getattr(before.classes[name], key), getattr(phase.classes[name], key), phase.jobs)
+
+    total = sum(along(name, "share") for name in names)
+    draws, classes = random.random(phase.jobs), np.zeros(phase.jobs, dtype=np.intp)
+    overall, sizes = np.zeros((2, phase.jobs))
+    for index, name in enumerate(names):
+        each, share, means = phase.classes[name], along(name, "share") / total, along(name, "mean_work")
+        chosen = draws >= 0  # a later class takes back those that are not this one's
+        classes[chosen] = index
+        sizes[chosen] = (unit_sizes(each.work, each.shape, phase.jobs, random) * means)[chosen]
+        draws -= share
+        overall += share * means
+    return overall, sizes, classes
 
 
 def _gaps(phase: Phase, random: np.random.Generator) -> Vector:
@@ -88,7 +118,9 @@ def _farms(scenario: Scenario, before: Phase, phase: Phase, first_job: int) -> l
         for node in scenario.node:
             old, new = (each.speeds.get(node.name, node.speed) for each in (before, phase))
             speed = old * (new / old) ** ((step + 1) / steps)
-            farm[node.name] = Machine(speed, node.workers, node.delay, phase.faults.get(node.name))
+            old, new = (each.workers.get(node.name, node.workers) for each in (before, phase))
+            workers = round(old + (new - old) * (step + 1) / steps)
+            farm[node.name] = Machine(speed, workers, node.delay, phase.faults.get(node.name), node.rejects)
         farms.append((first_job + step * phase.jobs // steps, farm))
     return farms
 

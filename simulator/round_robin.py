@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -23,6 +23,22 @@ class VirtualClock:
         return self.now
 
 
+@runtime_checkable
+class Scheduler(Protocol):
+    """Any other source of quanta. Jobs are known by their place in the workload."""
+
+    slots: int
+
+    def arrived(self, job: int) -> None: ...
+
+    def switched(self, seconds: float) -> None: ...
+
+    def quantum(self, job: int) -> float: ...
+
+    def finished(self, job: int, work: float, wait: float) -> float:
+        """Returns the best quantum so far for such a job."""
+
+
 class Server:
     """A quantum that is not tuned is a function of time. The switch cost is one too, or is given for each job.
 
@@ -33,7 +49,7 @@ class Server:
     def __init__(
         self,
         workload: Workload,
-        quantum: QuantumTuner | Callable[[float], float],
+        quantum: QuantumTuner | Scheduler | Callable[[float], float],
         switch_cost: Callable[[float], float] | Vector,
         clock: VirtualClock,
         hidden_share: float = 0.0,
@@ -49,7 +65,9 @@ class Server:
         """Pauses now and then, with the totals up to date."""
         workload, clock, quantum, hidden = self._workload, self._clock, self._quantum, self._hidden_share
         tuner = quantum if isinstance(quantum, QuantumTuner) else None
-        slots, cost_of = tuner.slots if tuner else 1, self._switch_cost
+        scheduler = quantum if isinstance(quantum, Scheduler) else None
+        slots, cost_of = 1 if callable(quantum) else quantum.slots, self._switch_cost
+        quantum_at = quantum if callable(quantum) else lambda _: math.inf
         noise = np.ones(len(workload)) if self._noise is None else self._noise
         arrays = np.append(workload.arrivals, math.inf), workload.sizes, workload.sizes.copy(), workload.sizes.copy()
         views: list[Any] = [array.data for array in (*arrays, noise, self.waits, self.quanta)]  # of plain floats
@@ -72,6 +90,8 @@ class Server:
                 clock.now = now = arrivals[arrived]
                 if tuner:
                     handles[arrived] = tuner.arrive()
+                elif scheduler:
+                    scheduler.arrived(arrived)
                 if len(running) < slots:
                     switch_to(arrived, now)
                 else:
@@ -84,6 +104,8 @@ class Server:
                 apparent[job] += cost * hidden
                 if tuner:
                     tuner.switched(cost * (1 - hidden) * factors[job])
+                elif scheduler:
+                    scheduler.switched(cost * (1 - hidden) * factors[job])
             elif left[job] <= 0:
                 waits[job] = wait = now - arrivals[job] - sizes[job]
                 self.finished += 1
@@ -92,6 +114,8 @@ class Server:
                 if tuner:
                     handles.pop(job).done(work=apparent[job] * factors[job])
                     quanta[job] = tuner.estimate
+                elif scheduler:
+                    quanta[job] = scheduler.finished(job, apparent[job] * factors[job], wait)
                 if queue:
                     switch_to(queue.popleft(), now)
                 continue
@@ -100,7 +124,7 @@ class Server:
                 queue.append(job)
                 switch_to(queue.popleft(), now)
                 continue
-            turn = min(left[job], quantum.quantum if isinstance(quantum, QuantumTuner) else quantum(now))
+            turn = min(left[job], tuner.quantum if tuner else scheduler.quantum(job) if scheduler else quantum_at(now))
             left[job] -= turn
             heappush(running, (now + turn, job, -1.0))
         self.arrived, self.running = arrived, 0

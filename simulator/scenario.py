@@ -12,33 +12,30 @@ from trimtab.daemon.config_models import Section
 from trimtab.text import InputError
 
 MOST_JOBS = 5_000_000
+MOST_CLASSES = 8
 FOLDER = Path(str(files("trimtab.simulator"))) / "scenarios"
 
 Positive = Annotated[float, Field(ge=1e-9, le=1e9)]
 Seconds = Annotated[float, Field(ge=0, le=1e9)]
+Workers = Annotated[int, Field(ge=1, le=4096)]
+Work = Literal["exponential", "lognormal", "pareto", "bimodal", "constant", "uniform", "erlang"]
+Preemption = Literal["slice", "ticks"]
+Loss = Literal["wait", "wait-and-switching"]
 
 
 class Node(Section):
     name: str = Field(min_length=1, max_length=60)
     speed: Positive = 1.0
-    workers: int = Field(default=1, ge=1, le=4096)
+    workers: Workers = 1
+    rejects: bool = False  # when all its workers are busy
     delay: Seconds = 0.0  # a farm's round trip, or the fixed cost of a batch
     weight: Positive = 1.0  # the fixed setting
 
 
-class Phase(Section):
-    """A key that is left out keeps its value from the phase before."""
-
-    jobs: int = Field(default=10_000, ge=1, le=MOST_JOBS)
-    load: float = Field(default=0.7, ge=1e-6, le=100)
-    arrivals: Literal["poisson", "bursty", "daily"] = "poisson"
-    work: Literal["exponential", "lognormal", "pareto", "bimodal", "constant"] = "exponential"
+class Sizes(Section):
+    work: Work = "exponential"
     mean_work: Positive = 1.0
     shape: Positive | None = None
-    switch_cost: Seconds = 0.0
-    speeds: dict[str, Positive] = Field(default_factory=dict)
-    faults: dict[str, Literal["fail", "hang"]] = Field(default_factory=dict)
-    drift: bool = False
 
     @model_validator(mode="after")
     def _shape_fits(self) -> Self:
@@ -46,6 +43,29 @@ class Phase(Section):
         if self.shape is not None and not least < self.shape <= most:
             raise ValueError(f"the shape of {self.work} work must be over {least:g} and at most {most:g}")
         return self
+
+
+class JobClass(Sizes):
+    share: Positive = 1.0  # of the arrivals, beside the other classes' shares
+
+
+class Phase(Sizes):
+    """A key that is left out keeps its value from the phase before."""
+
+    jobs: int = Field(default=10_000, ge=1, le=MOST_JOBS)
+    load: float = Field(default=0.7, ge=1e-6, le=100)
+    arrivals: Literal["poisson", "bursty", "daily"] = "poisson"
+    classes: dict[str, JobClass] = Field(default_factory=dict, max_length=MOST_CLASSES)
+    switch_cost: Seconds = 0.0
+    speeds: dict[str, Positive] = Field(default_factory=dict)
+    workers: dict[str, Workers] = Field(default_factory=dict)
+    faults: dict[str, Literal["fail", "hang"]] = Field(default_factory=dict)
+    drift: bool = False
+
+    @property
+    def overall_mean_work(self) -> float:
+        total = sum(each.share for each in self.classes.values())
+        return sum(each.share * each.mean_work for each in self.classes.values()) / total if total else self.mean_work
 
 
 class Noise(Section):
@@ -65,6 +85,9 @@ class Scenario(Section):
     slots: int = Field(default=1, ge=1, le=4096)
     quantum: Positive | None = None
     hidden_share: float = Field(default=0.0, ge=0, le=1)
+    preemption: Preemption = "slice"
+    loss: Loss = "wait"
+    window: int | None = Field(default=None, ge=1, le=MOST_JOBS)  # jobs in each measurement of a `Tuner`
     mode: Literal["least-loaded", "shares"] = "least-loaded"
     node: list[Node] = Field(default_factory=list, max_length=1000)
     phase: list[Phase] = Field(min_length=1, max_length=1000)
@@ -78,18 +101,29 @@ class Scenario(Section):
             raise ValueError(f"{min(unused)}: means nothing to the {self.system} system; remove it")
         if self.system != "round-robin" and len(set(names)) < max(len(names), 2):
             raise ValueError("node: give two or more [[node]] tables, each with a name of its own")
-        if unknown := {name for phase in self.phase for name in (*phase.speeds, *phase.faults)} - set(names):
+        named_in_phases = {name for each in self.phase for name in (*each.speeds, *each.faults, *each.workers)}
+        if unknown := named_in_phases - set(names):
             raise ValueError(f"phase: there is no [[node]] called {min(unknown)!r}")
+        rejecting = {node.name for node in self.node if node.rejects}
+        if rejecting and self.system != "farm":
+            raise ValueError(f"rejects: means nothing to the {self.system} system; remove it")
+        if queueing := {name for phase in self.phase for name in phase.workers} - rejecting:
+            raise ValueError(f"workers: those of {min(queueing)!r} can change only if it has rejects = true")
+        if "classes" in given and (unused := given & {"work", "mean_work", "shape"}):
+            raise ValueError(f"{min(unused)}: with classes, give it for each class and not for the phase")
+        if any(phase.classes.keys() != self.phase[0].classes.keys() for phase in self.phase):
+            raise ValueError("classes: the first [[phase]] must name them all")
         most = MOST_JOBS // (100 if self.system == "batches" else 1)
         if sum(phase.jobs for phase in self.phase) > most:
             raise ValueError(f"phase: the jobs add up to over the limit of {most:,}")
         return self
 
 
+SERVER_KEYS = {"slots", "quantum", "hidden_share", "switch_cost", "classes", "preemption", "loss"}
 UNUSED_KEYS = {
-    "round-robin": {"mode", "node", "speeds", "faults"},
-    "farm": {"slots", "quantum", "hidden_share", "switch_cost"},
-    "batches": {"slots", "quantum", "hidden_share", "switch_cost", "mode", "load", "arrivals", "faults"},
+    "round-robin": {"mode", "node", "speeds", "faults", "workers"},
+    "farm": SERVER_KEYS,
+    "batches": SERVER_KEYS | {"mode", "load", "arrivals", "faults", "workers"},
 }
 
 
@@ -115,6 +149,7 @@ def _inherited(phases: list[dict[str, Any]]) -> list[dict[str, Any]]:
         if "work" in phase:
             before.pop("shape", None)
         whole.append(before | phase)
-        if isinstance(before.get("speeds"), dict) and isinstance(phase.get("speeds"), dict):
-            whole[-1]["speeds"] = before["speeds"] | phase["speeds"]
+        for key in "speeds", "workers", "classes":
+            if isinstance(before.get(key), dict) and isinstance(phase.get(key), dict):
+                whole[-1][key] = before[key] | phase[key]
     return whole

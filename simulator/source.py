@@ -9,7 +9,7 @@ import numpy as np
 from trimtab.simulator.generate import World
 from trimtab.simulator.logs.read import read_log
 from trimtab.simulator.logs.types import JobLog, LogOptions
-from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
+from trimtab.simulator.scenario import Loss, Preemption, Scenario, load_scenario, named_scenarios
 from trimtab.simulator.workload import Workload
 from trimtab.text import InputError
 
@@ -22,6 +22,9 @@ class Changes:
     switch_cost: float | None = None
     load: float | None = None
     slots: int | None = None
+    preemption: Preemption | None = None
+    loss: Loss | None = None
+    window: int | None = None
 
 
 def open_source(name: str, options: LogOptions) -> Scenario | JobLog:
@@ -42,7 +45,7 @@ def open_source(name: str, options: LogOptions) -> Scenario | JobLog:
 
 def changed(scenario: Scenario, changes: Changes) -> Scenario:
     given = {key: value for key, value in vars(changes).items() if value is not None}
-    applicable = {"round-robin": set(given), "farm": {"load"}, "batches": set()}[scenario.system]
+    applicable = {"round-robin": set(given), "farm": {"load", "window"}, "batches": {"window"}}[scenario.system]
     if useless := set(given) - applicable:
         raise InputError(
             f"--{min(useless).replace('_', '-')} does not apply to a scenario of the {scenario.system} system"

@@ -11,6 +11,7 @@ from trimtab.simulator.round_robin import Server, VirtualClock
 from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
 from trimtab.simulator.source import Changes, changed, log_world
 from trimtab.simulator.study.quantum import check_slices
+from trimtab.text import InputError
 
 SWITCH_COST = 0.001  # for a log; about that of a real pool
 
@@ -24,6 +25,8 @@ def pool_world(config: PoolConfig, source: Scenario | JobLog | None, changes: Ch
         scenario = changed(
             source or _within_bounds(config), Changes(None, changes.switch_cost, changes.load, config.slots)
         )
+        if scenario.preemption == "ticks":
+            raise InputError(f"loop {config.name!r} is a pool, which does not preempt on ticks; use `trimtab simulate`")
         world, hidden_share = generate(scenario, seed=1), scenario.hidden_share
     check_slices(world.workload.total_work, config.quantum.high, f"give loop {config.name!r} a larger quantum.high")
     return world, hidden_share

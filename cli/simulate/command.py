@@ -4,7 +4,6 @@ import csv
 import io
 import json
 from dataclasses import dataclass
-from functools import lru_cache, partial
 from pathlib import Path
 
 import click
@@ -15,15 +14,15 @@ from rich.table import Table
 from trimtab.cli.output import check_writable, progress, write
 from trimtab.cli.simulate.trace import skipped_rows
 from trimtab.simulator.fixed_quantum import compiled
-from trimtab.simulator.generate import generate
+from trimtab.simulator.live import WINDOW
 from trimtab.simulator.logs.types import JobLog, LogOptions
-from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
+from trimtab.simulator.scenario import load_scenario, named_scenarios
 from trimtab.simulator.source import Changes, changed, log_world, open_source
 from trimtab.simulator.study import verdict
 from trimtab.simulator.study.compare import Comparison, compare, runner
-from trimtab.simulator.study.quantum import RoundRobin
-from trimtab.simulator.study.splitting import Batches, NodeFarm
+from trimtab.simulator.study.quantum import RoundRobin, Setup
 from trimtab.simulator.study.system import System, readable_seconds
+from trimtab.simulator.study.systems import system_of
 from trimtab.text import InputError
 
 SEEDS = 4
@@ -59,12 +58,18 @@ def show_scenario(name: str) -> None:
     click.echo(named_scenarios()[name].read_text(), nl=False)
 
 
-def simulate(name: str, options: LogOptions, changes: Changes, seed: int, seeds: int | None, outputs: Outputs) -> None:
+def simulate(
+    name: str, options: LogOptions, changes: Changes, seed: int, seeds: int | None, method: str | None, outputs: Outputs
+) -> None:
     check_writable(name, {"--csv": outputs.csv, "--report": outputs.report})
     source = open_source(name, options)
-    system, facts = (
-        _from_log(source, changes, seed) if isinstance(source, JobLog) else _from_scenario(source, changes, seed)
-    )
+    if isinstance(source, JobLog):
+        system, facts = _from_log(source, changes, seed, method)
+    else:
+        system = system_of(changed(source, changes), seed, method)
+        facts = [f"{source.description.rstrip('.')}."] if source.description else []
+    if changes.window and not system.has_windows:
+        raise InputError("--window does nothing here, since trimtab's own tuner has no windows; give --method too")
     seeds = seeds or (SEEDS if system.jobs <= JOBS_FOR_ONE_SEED else 1)
     load = "" if system.load is None else f" at a load of {system.load:.2f}"
     facts.insert(0, f"{system.jobs:,} {system.unit_of_work}{load}, on {seeds} seed{'s' * (seeds > 1)}.")
@@ -89,16 +94,7 @@ def simulate(name: str, options: LogOptions, changes: Changes, seed: int, seeds:
         write(outputs.report, report(comparison, Path(name).name, facts, warnings))
 
 
-def _from_scenario(scenario: Scenario, changes: Changes, seed: int) -> tuple[System, list[str]]:
-    scenario = changed(scenario, changes)
-    facts = [f"{scenario.description.rstrip('.')}."] if scenario.description else []
-    if scenario.system != "round-robin":
-        return (NodeFarm if scenario.system == "farm" else Batches)(scenario, seed), facts
-    world, quantum = lru_cache(1)(partial(generate, scenario)), scenario.quantum or scenario.phase[0].mean_work
-    return RoundRobin(world, seed, quantum, scenario.slots, scenario.hidden_share, is_log=False), facts
-
-
-def _from_log(log: JobLog, changes: Changes, seed: int) -> tuple[System, list[str]]:
+def _from_log(log: JobLog, changes: Changes, seed: int, method: str | None) -> tuple[System, list[str]]:
     mean, slots = log.workload.mean_work, changes.slots or 1
     cost = ASSUMED_SWITCH_COST * mean if changes.switch_cost is None else changes.switch_cost
     world = log_world(log, cost, changes.load, slots)
@@ -115,7 +111,15 @@ def _from_log(log: JobLog, changes: Changes, seed: int) -> tuple[System, list[st
         facts.append(f"Give your own {' and '.join(assumed)}; the figures here rest on a guess.")
     if log.skipped:
         facts.append(f"Rows skipped: {skipped_rows(log)}.")
-    return RoundRobin(lambda _: world, seed, changes.quantum or mean, slots, 0.0, is_log=True), facts
+    setup = Setup(
+        changes.quantum or mean,
+        slots,
+        0.0,
+        changes.preemption or "slice",
+        changes.loss or "wait",
+        changes.window or WINDOW,
+    )
+    return RoundRobin(lambda _: world, seed, setup, is_log=True, method=method), facts
 
 
 def _warnings(system: System) -> list[str]:

@@ -32,8 +32,12 @@ class Result:
 
     @property
     def averaged(self) -> Outcome:
-        mean, p99, failed, by_stretch, quantiles = (np.mean(part, 0) for part in list(zip(*self.runs, strict=True))[:5])
-        return Outcome(float(mean), float(p99), float(failed), by_stretch, quantiles, self.runs[0].settings)
+        mean, p99, failed, *series = (np.mean(part, 0) for part in list(zip(*self.runs, strict=True))[:-1])
+        by_stretch, quantiles, failures = series
+        return Outcome(float(mean), float(p99), float(failed), by_stretch, quantiles, failures, self.runs[0].settings)
+
+    def score(self, system: System) -> float:
+        return fmean(map(system.score, self.runs))
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ def compare(system: System, seeds: range, run: Runner, on_progress: Callable[[in
     measure([*system.titles, *settings])
     for refinement in range(REFINEMENTS + 1):
         sweep = {setting: result(setting, system.describe(setting)) for setting in sorted(settings)}
-        best = min(sweep, key=lambda setting: sweep[setting].mean)
+        best = min(sweep, key=lambda setting: sweep[setting].score(system))
         if refinement < REFINEMENTS:
             order = list(sweep)
             neighbours = order[max(order.index(best) - 1, 0) : order.index(best) + 2]
@@ -99,7 +103,7 @@ def compare(system: System, seeds: range, run: Runner, on_progress: Callable[[in
 
     named = {policy: result(policy, title) for policy, title in system.titles.items()}
     hindsight = Result(f"Best fixed: {sweep[best].title}", sweep[best].runs)
-    if named["fixed"].mean < hindsight.mean:
+    if named["fixed"].score(system) < hindsight.score(system):
         hindsight = Result("Best fixed: your own", named["fixed"].runs)
     policies = {"tuned": named["tuned"], "fixed": named["fixed"], "best_fixed": hindsight} | named
     return Comparison(system, seeds, policies, sweep, best)

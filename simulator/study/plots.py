@@ -14,7 +14,7 @@ from trimtab.simulator.study.compare import Comparison
 from trimtab.simulator.study.system import QUANTILES, readable_seconds
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777"
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000", "#882255"
 MOST_NODES_DRAWN = 6
 STYLE: Any = {
     "font.size": 10,
@@ -45,15 +45,21 @@ def plots(comparison: Comparison) -> list[Plot]:
         if is_quantum
         else ("The weights over time", "Solid: the tuner's first run. Dashed: each node's true share of the capacity.")
     )
+    if is_quantum and len(comparison.policies["tuned"].runs[0].settings) > 1:
+        setting = (
+            "The quanta over time",
+            "Solid: the tuner's first run. Dashed: each class's best in each phase.",
+        )
+    title, score = ("Rejections", "share rejected") if system.by_failures else (measure.capitalize(), f"mean {measure}")
     sweep = "fixed quantum" if is_quantum else "set of fixed weights: the nodes' mean true capacities to a power"
     return [
         Plot(*setting, _svg(_settings, comparison)),
         Plot(
-            f"{measure.capitalize()} over time",
-            f"The mean {measure} in each stretch of the run.",
+            f"{title} over time",
+            f"The {score} in each stretch of the run.",
             _svg(_losses, comparison),
         ),
-        Plot("Every fixed setting", f"The mean {measure} at each {sweep}.", _svg(_sweep, comparison)),
+        Plot("Every fixed setting", f"The {score} at each {sweep}.", _svg(_sweep, comparison)),
         Plot(
             "The distribution", f"The share of {system.unit_of_work} with a longer {measure}.", _svg(_tail, comparison)
         ),
@@ -102,17 +108,20 @@ def _shown(values: np.ndarray) -> np.ndarray:
 def _settings(axes: Axes, comparison: Comparison) -> None:
     tuned, ideal = comparison.policies["tuned"].runs[0].settings, comparison.system.ideal_settings(comparison.seeds[0])
     along = _along_the_run(axes, comparison, len(next(iter(tuned.values()))))
-    if comparison.system.knob == "quantum":
-        axes.plot(along, tuned["quantum"], color=COLOURS[0], linewidth=2, gid="Tuned by trimtab")
-        axes.plot(along, ideal["quantum"], "--", color=COLOURS[2], gid="Best in hindsight")
+    is_quantum = comparison.system.knob == "quantum"
+    if is_quantum and len(tuned) == 1:
+        axes.plot(along, *tuned.values(), color=COLOURS[0], linewidth=2, gid=comparison.policies["tuned"].title)
+        axes.plot(along, *ideal.values(), "--", color=COLOURS[2], gid="Best in hindsight")
+    else:
+        largest = sorted(tuned, key=lambda name: -tuned[name].max())[:MOST_NODES_DRAWN]
+        for name, colour in zip(largest, COLOURS, strict=False):
+            label = "".join(filter(str.isprintable, name[:24])) or "?"
+            axes.plot(along, tuned[name], color=colour, linewidth=2, gid=label)
+            axes.plot(along, ideal[name], "--", color=colour, linewidth=1)
+    if is_quantum:
         axes.set_ylabel("Quantum")
         _in_seconds(axes, "y")
         return
-    for name, colour in zip(
-        sorted(tuned, key=lambda name: -tuned[name].max())[:MOST_NODES_DRAWN], COLOURS, strict=False
-    ):
-        axes.plot(along, tuned[name], color=colour, linewidth=2, gid="".join(filter(str.isprintable, name[:24])) or "?")
-        axes.plot(along, ideal[name], "--", color=colour, linewidth=1)
     axes.set(ylabel="Weight", ylim=(0, None))
     axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
 
@@ -125,19 +134,30 @@ def _each_policy(axes: Axes, comparison: Comparison, points: Callable[[Any], tup
 
 def _losses(axes: Axes, comparison: Comparison) -> None:
     along = _along_the_run(axes, comparison, len(comparison.policies["tuned"].runs[0].by_stretch))
-    _each_policy(axes, comparison, lambda run: (along, _shown(run.by_stretch)))
-    axes.set_ylabel(f"Mean {comparison.system.measure}")
-    _in_seconds(axes, "y")
+    by_failures = comparison.system.by_failures
+    _each_policy(
+        axes, comparison, lambda run: (along, run.failed_by_stretch if by_failures else _shown(run.by_stretch))
+    )
+    _score_axis(axes, comparison)
+
+
+def _score_axis(axes: Axes, comparison: Comparison) -> None:
+    if comparison.system.by_failures:
+        axes.set(ylabel="Rejected", ylim=(0, None))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    else:
+        axes.set_ylabel(f"Mean {comparison.system.measure}")
+        _in_seconds(axes, "y")
 
 
 def _sweep(axes: Axes, comparison: Comparison) -> None:
-    means = _shown(np.array([result.mean for result in comparison.sweep.values()]))
+    means = _shown(np.array([result.score(comparison.system) for result in comparison.sweep.values()]))
     axes.plot(list(comparison.sweep), means, "o-", color=COLOURS[2], markersize=3, gid="Fixed settings")
     for key, colour in zip(("tuned", "fixed"), COLOURS, strict=False):
         result = comparison.policies[key]
-        axes.axhline(max(result.mean, 1e-9), color=colour, linewidth=1.2, gid=result.title)
-    axes.set(xlabel=comparison.system.knob.capitalize(), ylabel=f"Mean {comparison.system.measure}")
-    _in_seconds(axes, "y")
+        axes.axhline(max(result.score(comparison.system), 1e-9), color=colour, linewidth=1.2, gid=result.title)
+    axes.set_xlabel(comparison.system.knob.capitalize())
+    _score_axis(axes, comparison)
     if comparison.system.knob == "quantum":
         _in_seconds(axes, "x")
 

@@ -3,13 +3,17 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from trimtab.knobs import Vector
 from trimtab.quantum.tuner import QuantumTuner
+from trimtab.simulator import live
 from trimtab.simulator.fixed_quantum import fixed_waits, speed_up_replays
 from trimtab.simulator.generate import World
-from trimtab.simulator.round_robin import Server, VirtualClock
+from trimtab.simulator.round_robin import Scheduler, Server, VirtualClock
+from trimtab.simulator.scenario import Loss, Preemption
 from trimtab.simulator.study.system import (
     STRETCHES,
     Outcome,
@@ -19,33 +23,50 @@ from trimtab.simulator.study.system import (
     by_stretch,
     outcome,
     readable_seconds,
+    tuner_advice,
 )
+from trimtab.simulator.ticks import serve_on_ticks, timer_charges
 from trimtab.simulator.workload import Workload
+from trimtab.spsa.classic import METHODS
+from trimtab.spsa.tuner import Tuner
 from trimtab.text import InputError
 
 MOST_SLICES = 100_000_000
 MOST_SLICES_PER_JOB = 50  # for quanta that the user did not choose
 SWEEP_POINTS = 12
 NEARLY_BEST = 1.005
+TUNED = "tuned", "default"
+
+
+class Setup(NamedTuple):
+    """The fields are as in a scenario."""
+
+    quantum: float
+    slots: int = 1
+    hidden_share: float = 0.0
+    preemption: Preemption = "slice"
+    loss: Loss = "wait"
+    window: int = live.WINDOW
+
+    @property
+    def suits_the_replay(self) -> bool:
+        """`QuantumTuner` models neither ticks nor their cost, so with either the default is `Tuner`'s."""
+        return self.preemption == "slice" and self.loss == "wait"
 
 
 class RoundRobin(System):
-    measure, knob, unit_of_work = "wait", "quantum", "jobs"
+    knob, unit_of_work = "quantum", "jobs"
 
     def __init__(
-        self, world: Callable[[int], World], seed: int, quantum: float, slots: int, hidden_share: float, is_log: bool
+        self, world: Callable[[int], World], seed: int, setup: Setup, is_log: bool, method: str | None = None
     ) -> None:
-        self._world, self._quantum, self._slots, self._hidden_share, self._is_log = (
-            world,
-            quantum,
-            slots,
-            hidden_share,
-            is_log,
-        )
+        self._world, self._setup, self._is_log, self._names = world, setup, is_log, ["quantum"]
+        self.method = None if method == METHODS[0] and not setup.suits_the_replay else method
+        self.measure = "wait" if setup.loss == "wait" else "loss"
         workload, costs, *_ = world(seed)
         self.jobs = len(workload)
-        self.load = workload.load(slots) if workload.span else math.inf
-        check_slices(workload.total_work, quantum, "give a larger --quantum")
+        self.load = workload.load(setup.slots) if workload.span else math.inf
+        check_slices(workload.total_work, setup.quantum, "give a larger --quantum")
         stretches = by_stretch(workload.sizes)
         typical_work = min(workload.mean_work, float(stretches[stretches > 0].min()))
         self._least = (
@@ -53,24 +74,71 @@ class RoundRobin(System):
         )
         self._least = max(self._least, workload.total_work / MOST_SLICES)
         self._longest = max(float(workload.sizes.max()), 4 * self._least)
+        self.titles = {**self.tuned_titles(), "fixed": f"Fixed at {readable_seconds(setup.quantum)}"}
+        if setup.preemption == "ticks":
+            self._least = max(self._least, _least_tick(setup, float(costs.max())))
+            self._longest = max(float(stretches.max()), 4 * self._least)  # past this, the server mostly idles
+        else:
+            self.titles["fifo"] = "FIFO"
         self._least_worth_trying = min(max(self._least, 4 * float(costs.min())), self._longest / 4)
-        self.titles = {"tuned": "Tuned by trimtab", "fixed": f"Fixed at {readable_seconds(quantum)}", "fifo": "FIFO"}
+        self._bounds = min(self._least, setup.quantum), max(2 * self._longest, setup.quantum), setup.quantum
+
+    @property
+    def has_windows(self) -> bool:
+        return self.method is not None or not self._setup.suits_the_replay
 
     def run(self, policy: Policy, seed: int) -> Outcome:
-        workload, costs, _, noise = self._world(seed)
-        if policy != "tuned":
-            quantum = policy if isinstance(policy, float) else self._quantum if policy == "fixed" else math.inf
-            return outcome(fixed_waits(workload, quantum, costs, self._slots))
-        clock = VirtualClock()
-        low, high = min(self._least, self._quantum), max(2 * self._longest, self._quantum)
-        tuner = QuantumTuner(low, high, self._quantum, slots=self._slots, seed=seed, clock=clock)
+        world, setup = self._world(seed), self._setup
+        if policy not in TUNED:
+            quantum = policy if isinstance(policy, float) else setup.quantum if policy == "fixed" else math.inf
+            return outcome(self._fixed_losses(world.workload, quantum, world.switch_costs))
+        method = self.method if policy == "tuned" else None
+        if method or not setup.suits_the_replay:
+            _, high, start = self._bounds
+            low = min(self._least_worth_trying, start)
+            losses, quanta = self.tuned_live(live.quantum_tuner(self._names, low, high, start, method, seed), world)
+        else:
+            clock = VirtualClock()
+            losses, quanta = self._serve(world, self._replaying(world, seed, clock), clock)
+        return outcome(losses, self._by_class(world, quanta))
+
+    def _replaying(self, world: World, seed: int, clock: VirtualClock) -> QuantumTuner | Scheduler:
+        tuner = QuantumTuner(*self._bounds, slots=self._setup.slots, seed=seed, clock=clock)
         tuner._replayer = speed_up_replays()
-        server = Server(workload, tuner, costs, clock, self._hidden_share, noise)
+        return tuner
+
+    def _by_class(self, world: World, quanta: Vector) -> Settings:
+        return {"quantum": np.exp(by_stretch(np.log(quanta)))}
+
+    def _serve(self, world: World, tuner: QuantumTuner | Scheduler, clock: VirtualClock) -> tuple[Vector, Vector]:
+        server = Server(world.workload, tuner, world.switch_costs, clock, self._setup.hidden_share, world.noise)
         deque(server.run(), maxlen=0)
-        return outcome(server.waits, {"quantum": np.exp(by_stretch(np.log(server.quanta)))})
+        return server.waits, server.quanta
+
+    def tuned_live(self, tuner: Tuner, world: World) -> tuple[Vector, Vector]:
+        """Each job's loss, and the estimate as it left."""
+        setup, clock = self._setup, VirtualClock()
+        scheduler = live.LiveQuanta(tuner, world, setup.window, setup.loss != "wait", setup.slots, clock)
+        if setup.preemption == "ticks":
+            waits, quanta = serve_on_ticks(world.workload, scheduler, world.switch_costs, clock)
+        else:
+            waits, quanta = self._serve(world, scheduler, clock)
+        return self._losses(world.workload, waits, world.switch_costs, scheduler.used), quanta
+
+    def _fixed_losses(self, workload: Workload, quantum: float, costs: Vector) -> Vector:
+        if self._setup.preemption == "ticks":
+            waits, _ = serve_on_ticks(workload, quantum, costs, VirtualClock())
+        else:
+            waits = fixed_waits(workload, quantum, costs, self._setup.slots)
+        return self._losses(workload, waits, costs, quantum)
+
+    def _losses(self, workload: Workload, waits: Vector, costs: Vector, quanta: Vector | float) -> Vector:
+        if self._setup.loss == "wait":
+            return waits
+        return waits + timer_charges(workload, waits, costs / quanta, self._setup.window)
 
     def varies_with_seed(self, policy: Policy) -> bool:
-        return policy == "tuned" or not self._is_log
+        return policy in TUNED or not self._is_log
 
     def sweep(self) -> list[float]:
         return list(np.geomspace(self._least_worth_trying, self._longest, SWEEP_POINTS).tolist())
@@ -90,17 +158,29 @@ class RoundRobin(System):
             jobs = Workload(workload.arrivals[near], workload.sizes[near])
             least = max(jobs.mean_work / 20, 3 * float(costs[near].mean()), self._least)
             quanta = least * 1.4 ** np.arange(20)
-            waits = np.array([fixed_waits(jobs, quantum, costs[near], self._slots).mean() for quantum in quanta])
+            waits = np.array([self._fixed_losses(jobs, quantum, costs[near]).mean() for quantum in quanta])
             best.append(quanta[(waits <= NEARLY_BEST * abs(waits.min()) + 1e-12).argmax()])
         return {"quantum": np.array(best)}
 
     def advice(self, best: float) -> str:
+        if self.has_windows:
+            knob = f"Range({best / 10:.2g}, {best * 10:.2g}, start={best:.2g}, log=True)"
+            knobs = ", ".join(f"{name!r}: {knob}" for name in self._names)
+            return tuner_advice("Range", f"{{{knobs}}}", self.method, f"mean {self.measure}")
         start = max(best, 0.005)
         low, high, start = (float(f"{seconds:.2g}") for seconds in (max(start / 50, 0.005), start * 50, start))
         return (
-            f'[[loop]]\nname = "jobs"\nadapter = "pool"\nslots = {self._slots}\n'
+            f'[[loop]]\nname = "jobs"\nadapter = "pool"\nslots = {self._setup.slots}\n'
             f"quantum = {{ low = {low:g}, high = {high:g}, start = {start:g} }}\n"
         )
+
+
+def _least_tick(setup: Setup, switch_cost: float) -> float:
+    if setup.slots > 1 or setup.hidden_share:
+        raise InputError("preemption on ticks is simulated only for one slot, and with no hidden_share")
+    if setup.quantum < 2 * switch_cost:
+        raise InputError(f"every tick pays for a switch, so give a --quantum of at least {2 * switch_cost:g}")
+    return 2 * switch_cost
 
 
 def check_slices(total_work: float, quantum: float, advice: str) -> None:

@@ -6,19 +6,28 @@ weights, 1 gives them in proportion, and more favours the fast nodes.
 
 from bisect import bisect_right
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from trimtab.batch.dividing import together
 from trimtab.batch.splitter import BatchSplitter
 from trimtab.knobs import Vector
-from trimtab.simulator import balancers
+from trimtab.simulator import balancers, live
 from trimtab.simulator.farm import Balancer, Dispatcher, Farm
 from trimtab.simulator.generate import World, generate, noise_factors
 from trimtab.simulator.round_robin import VirtualClock
 from trimtab.simulator.scenario import Scenario
-from trimtab.simulator.study.system import STRETCHES, Outcome, Policy, Settings, System, by_stretch, outcome
+from trimtab.simulator.study.system import (
+    STRETCHES,
+    Outcome,
+    Policy,
+    Settings,
+    System,
+    by_stretch,
+    outcome,
+    tuner_advice,
+)
 from trimtab.split.splitter import Splitter
 
 DECAYS = 3, 30, 300  # for peak EWMA, in mean works; the best counts
@@ -28,8 +37,8 @@ class _Weighted(System):
     knob = "power of capacity"
     powers: ClassVar[list[float]] = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0]
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        self._scenario, self._names = scenario, [node.name for node in scenario.node]
+    def __init__(self, scenario: Scenario, seed: int, method: str | None) -> None:
+        self._scenario, self._names, self.method = scenario, [node.name for node in scenario.node], method
         world = generate(scenario, seed)
         self.jobs = len(world.workload)
         capacities = self._by_job(world, lambda farm: np.array([machine.capacity for machine in farm.values()]))
@@ -50,6 +59,10 @@ class _Weighted(System):
     def _by_node(self, shares: Vector) -> Settings:
         return {name: by_stretch(series) for name, series in zip(self._names, shares.T, strict=True)}
 
+    def _tuner_advice(self) -> str:
+        loss = "share rejected" if self.by_failures else f"mean {self.measure}"
+        return tuner_advice("Shares", f"{{'weights': Shares({self._names!r})}}", self.method, loss)
+
     def sweep(self) -> list[float]:
         return self.powers
 
@@ -69,21 +82,24 @@ class _Weighted(System):
 class NodeFarm(_Weighted):
     measure, unit_of_work = "latency", "requests"
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        super().__init__(scenario, seed)
+    def __init__(self, scenario: Scenario, seed: int, method: str | None = None) -> None:
+        super().__init__(scenario, seed, method)
+        self.by_failures = any(node.rejects for node in scenario.node)
         self.titles = {
-            "tuned": "Tuned by trimtab",
+            **self.tuned_titles(),
             "fixed": "Fixed weights",
             "least_connections": "Least connections",
             "weighted_round_robin": "Round robin by true speed",
             "two_choices": "Power of two choices",
             "peak_ewma": "Peak EWMA",
         }
+        if self.by_failures:
+            self.titles["ideal"] = "Told who has room"
 
     def run(self, policy: Policy, seed: int) -> Outcome:
         world = generate(self._scenario, seed)
         decays = [decay * world.workload.mean_work for decay in DECAYS] if policy == "peak_ewma" else [0.0]
-        return min((self._run(world, policy, seed, decay) for decay in decays), key=lambda run: run.mean)
+        return min((self._run(world, policy, seed, decay) for decay in decays), key=self.score)
 
     def _run(self, world: World, policy: Policy, seed: int, decay: float) -> Outcome:
         clock, weights = VirtualClock(), []
@@ -91,15 +107,20 @@ class NodeFarm(_Weighted):
         farm = Dispatcher(world.workload, world.farms_by_time, [balancer], clock, world.noise)
         for part in np.array_split(world.workload.arrivals, min(5 * STRETCHES, self.jobs)):
             farm.run_until(float(part[-1]))
-            if isinstance(balancer, Splitter):
+            if isinstance(balancer, Splitter | live.LiveWeights):
                 weights.append(list(balancer.weights.values()))
         return outcome(np.array(farm.served.latencies), self._by_node(np.array(weights)) if weights else None)
 
     def _balancer(self, world: World, policy: Policy, seed: int, decay: float, clock: VirtualClock) -> Balancer:
         names, mode = self._names, self._scenario.mode
         match policy:
-            case "tuned":
+            case "tuned" if self.method:
+                tuner, window = live.weight_tuner(names, self.method, seed), self._scenario.window or live.WINDOW
+                return live.LiveWeights(tuner, mode, window, self.by_failures, clock)
+            case "tuned" | "default":
                 return Splitter(names, mode=mode, seed=seed, clock=clock)
+            case "ideal":
+                return balancers.FastestWithRoom(world.farms_by_time, clock)
             case "least_connections":
                 return balancers.LeastConnections(names)
             case "weighted_round_robin":
@@ -114,6 +135,13 @@ class NodeFarm(_Weighted):
         )
 
     def advice(self, best: float) -> str:
+        if self.method:
+            return self._tuner_advice()
+        if self.by_failures:
+            return (
+                f"from trimtab import Splitter\n\nsplitter = Splitter({self._names!r}, mode={self._scenario.mode!r})\n"
+                "ticket = splitter.pick()\n# Send it to ticket.node. If it is rejected: ticket.done(ok=False)\n"
+            )
         balance = "roundrobin" if self._scenario.mode == "shares" else "leastconn"
         return (
             f'# With `balance {balance}` in haproxy.cfg.\n[[loop]]\nname = "api"\nadapter = "haproxy"\n'
@@ -124,14 +152,17 @@ class NodeFarm(_Weighted):
 class Batches(_Weighted):
     measure, unit_of_work = "makespan", "batches"
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        super().__init__(scenario, seed)
+    def __init__(self, scenario: Scenario, seed: int, method: str | None = None) -> None:
+        super().__init__(scenario, seed, method)
         self.load = None
-        self.titles = {"tuned": "Tuned by trimtab", "fixed": "Fixed weights", "ideal": "Told the true costs"}
+        self.titles = {**self.tuned_titles(), "fixed": "Fixed weights", "ideal": "Told the true costs"}
 
     def run(self, policy: Policy, seed: int) -> Outcome:
         world, names = generate(self._scenario, seed), self._names
-        splitter, weights = BatchSplitter(names, seed=seed), np.array(list(self._fixed_weights(policy).values()))
+        weights = np.array(list(self._fixed_weights(policy).values()))
+        splitter: Any = BatchSplitter(names, seed=seed)
+        if policy == "tuned" and self.method:
+            splitter = live.LiveBatches(live.weight_tuner(names, self.method, seed), self._scenario.window or 1)
         starts, random = [batch for batch, _ in world.farms], np.random.default_rng([seed, 1])
         fixed_costs = np.array([node.delay for node in self._scenario.node])
         # What is biased or periodic is shared by the nodes; scatter and spikes are each one's own.
@@ -143,7 +174,7 @@ class Batches(_Weighted):
             speeds = np.array(
                 [machine.capacity for machine in world.farms[bisect_right(starts, batch) - 1][1].values()]
             )
-            plan = splitter.split(total) if policy == "tuned" else None
+            plan = splitter.split(total) if policy in ("tuned", "default") else None
             amounts = np.array(list(plan.values())) if plan else total * weights / weights.sum()
             if policy == "ideal":
                 amounts = together(total, fixed_costs, 1 / speeds)
@@ -156,6 +187,8 @@ class Batches(_Weighted):
         return outcome(np.array(makespans), self._by_node(np.array(shares)) if shares else None)
 
     def advice(self, best: float) -> str:
+        if self.method:
+            return self._tuner_advice()
         return (
             f"from trimtab import BatchSplitter\n\nbatches = BatchSplitter({self._names!r})\n"
             "plan = batches.split(1000)\n# Run the plan, then: batches.report(plan, seconds_by_node)\n"

@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
     failed: float  # the share of jobs
     by_stretch: Vector
     quantiles: Vector
+    failed_by_stretch: Vector
     settings: Settings
 
 
@@ -30,7 +31,7 @@ def outcome(losses: Vector, settings: Settings | None = None) -> Outcome:
     good = np.maximum(losses[served], 0) if served.any() else np.zeros(1)
     means = by_stretch(np.where(served, np.maximum(losses, 0), 0)) / np.maximum(by_stretch(served.astype(float)), 1e-12)
     summary = float(good.mean()), float(np.percentile(good, 99)), 1 - float(served.mean())
-    return Outcome(*summary, means, np.quantile(good, QUANTILES), settings or {})
+    return Outcome(*summary, means, np.quantile(good, QUANTILES), by_stretch(1.0 - served), settings or {})
 
 
 def by_stretch(values: Vector) -> Vector:
@@ -38,12 +39,27 @@ def by_stretch(values: Vector) -> Vector:
 
 
 class System(ABC):
-    measure: ClassVar[str]  # what each job's loss is
+    measure: str  # what each job's loss is
     knob: ClassVar[str]  # what the sweep varies
     unit_of_work: ClassVar[str]
     titles: dict[str, str]  # of the named policies, among them "tuned" and "fixed"
     jobs: int
     load: float | None
+    method: str | None = None  # the `Tuner` method that the user put in place of trimtab's own way
+    by_failures = False  # policies are judged by the share that fail, and not by the measure
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether a `Tuner` is among the policies."""
+        return self.method is not None
+
+    def score(self, run: Outcome) -> float:
+        return run.failed if self.by_failures else run.mean
+
+    def tuned_titles(self) -> dict[str, str]:
+        if self.method is None:
+            return {"tuned": "Tuned by trimtab"}
+        return {"tuned": f"Tuned by {self.method}", "default": "Tuned by trimtab's default"}
 
     @abstractmethod
     def run(self, policy: Policy, seed: int) -> Outcome: ...
@@ -68,6 +84,14 @@ class System(ABC):
     @abstractmethod
     def advice(self, best: float) -> str:
         """What to paste to use trimtab on such a system."""
+
+
+def tuner_advice(kind_of_knob: str, knobs: str, method: str | None, loss: str) -> str:
+    choice = f", method={method!r}" if method else ""
+    return (
+        f"from trimtab import {kind_of_knob}, Tuner\n\ntuner = Tuner({knobs}{choice})\ntrial = tuner.ask()\n"
+        f"# Run a window at trial.values and take its {loss}, then: tuner.tell(trial, loss)\n"
+    )
 
 
 def readable_seconds(seconds: float) -> str:

@@ -14,6 +14,8 @@ def over(result: Result, baseline: Result) -> float:
 
 
 def verdict(comparison: Comparison) -> str:
+    if comparison.system.by_failures:
+        return _verdict_on_rejections(comparison)
     policies, measure = comparison.policies, f"mean {comparison.system.measure}"
     tuned, fixed = policies["tuned"], policies["fixed"]
     ratio, failures = over(tuned, fixed), (fixed.averaged.failed, tuned.averaged.failed)
@@ -22,10 +24,7 @@ def verdict(comparison: Comparison) -> str:
         change = f"on as it is, at {readable_seconds(fixed.mean)}"
     if failures[0] - failures[1] > NOTICEABLE_FAILURES:
         return f"Tuning would cut failures from {failures[0]:.1%} to {failures[1]:.1%}, with {measure} going {change}."
-    rival = min(
-        (result for key, result in policies.items() if key not in ("tuned", "fixed", "ideal")),
-        key=lambda each: each.mean,
-    )
+    rival = _best_rival(comparison)
     better = over(rival, tuned) < 1 - WORTHWHILE and rival.averaged.failed <= failures[1] + NOTICEABLE_FAILURES
     aside = f"; {_named(rival, policies)} would do better, at {readable_seconds(rival.mean)}" if better else ""
     if ratio > 1 - WORTHWHILE:
@@ -38,6 +37,25 @@ def verdict(comparison: Comparison) -> str:
     return f"Tuning would cut {measure} by {min(1 - ratio, 0.99):.0%}, {change}{aside}."
 
 
+def _best_rival(comparison: Comparison) -> Result:
+    rivals = (result for key, result in comparison.policies.items() if key not in ("tuned", "fixed", "ideal"))
+    return min(rivals, key=lambda each: each.score(comparison.system))
+
+
+def _verdict_on_rejections(comparison: Comparison) -> str:
+    policies, rival = comparison.policies, _best_rival(comparison)
+    tuned, fixed, best = (result.averaged.failed for result in (policies["tuned"], policies["fixed"], rival))
+    change = f"from {fixed:.2%} to {tuned:.2%}"
+    if best < (1 - WORTHWHILE) * min(tuned, fixed):
+        change += f"; {_named(rival, policies)} would do better, at {best:.2%}"
+    if tuned >= (1 - WORTHWHILE) * fixed:
+        return f"Tuning would not help here: rejections would go {change}."
+    runs = zip(policies["tuned"].runs, policies["fixed"].runs, strict=True)
+    if any(ours.failed >= theirs.failed for ours, theirs in runs):
+        return f"Tuning might help, but not on every seed: on average rejections would go {change}."
+    return f"Tuning would cut rejections by {min(1 - tuned / fixed, 0.99):.0%}, {change}."
+
+
 def _named(result: Result, policies: dict[str, Result]) -> str:
     if result is policies["best_fixed"]:
         return f"the best fixed setting in hindsight ({result.title.partition(': ')[2]})"
@@ -46,17 +64,19 @@ def _named(result: Result, policies: dict[str, Result]) -> str:
 
 def table(comparison: Comparison, results: list[Result] | None = None) -> list[list[str]]:
     """The first row is the header."""
-    measure, fixed = comparison.system.measure, comparison.policies["fixed"]
-    failures = any(result.averaged.failed for result in comparison.policies.values())
-    rows = [["Policy", f"Mean {measure}", "p99", "Over fixed", "Spread", *["Failed"] * failures]]
+    system, fixed = comparison.system, comparison.policies["fixed"]
+    failures = not system.by_failures and any(result.averaged.failed for result in comparison.policies.values())
+    rows = [["Policy", f"Mean {system.measure}", "p99", "Over fixed", "Spread", *["Failed"] * failures]]
+    if system.by_failures:
+        rows = [["Policy", "Rejected", f"Mean {system.measure}", "Over fixed", "Spread"]]
     for result in results or comparison.policies.values():
-        means, run, ratio = [run.mean for run in result.runs], result.averaged, over(result, fixed)
-        spread = (max(means) - min(means)) / 2 / (result.mean or 1)
+        scores, score, run = list(map(system.score, result.runs)), result.score(system), result.averaged
+        ratio, spread = (score + 1e-12) / (fixed.score(system) + 1e-12), (max(scores) - min(scores)) / 2 / (score or 1)
+        mean = readable_seconds(run.mean)
         rows.append(
             [
                 result.title,
-                readable_seconds(run.mean),
-                readable_seconds(run.p99),
+                *((f"{run.failed:.2%}", mean) if system.by_failures else (mean, readable_seconds(run.p99))),
                 f"{ratio:.2f}" if 0.01 <= ratio < 100 else f"{ratio:.2g}",
                 f"\u00b1{spread:.1%}" if spread else "",
                 *[f"{run.failed:.1%}"] * failures,
@@ -75,6 +95,8 @@ def as_json(comparison: Comparison) -> dict[str, Any]:
     return {
         "verdict": verdict(comparison),
         "measure": system.measure,
+        "judged_by": "failed" if system.by_failures else "mean_wait",
+        "method": system.method,
         "jobs": system.jobs,
         "load": system.load,
         "seeds": list(comparison.seeds),

@@ -79,6 +79,22 @@ def test_the_table_sweep_and_csv(log, tmp_path):
     assert waits(result)["best_fixed"] == min(point["mean_wait"] for point in result["sweep"])
 
 
+@pytest.mark.parametrize("system", ["round-robin", "farm", "batches"])
+def test_a_method_is_shown_beside_the_default(tmp_path, system):
+    nodes = f'system = "{system}"\nnode = [{{ name = "a" }}, {{ name = "b", speed = 3 }}]\n[[phase]]\njobs = 600'
+    (path := tmp_path / "a.toml").write_text(SMALL if system == "round-robin" else nodes)
+    result = simulate(path, "--seeds", 1, "--method", "one-sided", "--window", 5)
+    assert result["method"] == "one-sided"
+    assert waits(result)["tuned"] != waits(result)["default"] == waits(simulate(path, "--seeds", 1))["tuned"]
+
+
+def test_ticks_and_their_cost_on_a_log(log):
+    flags = "--load", 0.3, "--seeds", 1, "--quantum", 1, "--preemption", "ticks"
+    plain, charged = simulate(log, *flags), simulate(log, *flags, "--loss", "wait-and-switching")
+    assert (plain["measure"], charged["measure"], "fifo" in plain["policies"]) == ("wait", "loss", False)
+    assert plain["best_setting"] < charged["best_setting"]
+
+
 def test_an_overload_points_to_the_flag(log):
     assert re.search("over 1.*--load", trimtab("simulate", log, "--seeds", 1).stderr)
 
@@ -134,6 +150,12 @@ def test_tiny_and_odd_logs_still_get_a_report(tmp_path, rows):
         (["jobs.csv", "--csv", "jobs.csv"], "would overwrite the input"),
         (["jobs.csv", "--report", "absent/a.html"], "cannot write"),
         (["unequal-nodes", "--quantum", "1"], "--quantum does not apply"),
+        (["shifting", "--method", "newton"], "monte-carlo"),
+        (["shifting", "--window", "50"], "give --method"),
+        (["unequal-nodes", "--preemption", "ticks"], "--preemption does not apply"),
+        (["job-classes", "--preemption", "ticks"], "cannot go with classes"),
+        (["jobs.csv", "--preemption", "ticks", "--slots", "2"], "only for one slot"),
+        (["jobs.csv", "--preemption", "ticks", "--switch-cost", "1", "--quantum", "1"], "--quantum of at least 2"),
         (["shifting", "--work-unit", "ms"], "do not apply"),
     ],
 )

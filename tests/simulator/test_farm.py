@@ -36,3 +36,9 @@ def test_peak_ewma_makes_use_of_latency():
         return np.mean(dispatch(poisson(UNEQUAL, 0.3, 10_000), [(0, UNEQUAL)], [make(clock)], clock).latencies)
 
     assert mean(lambda clock: PeakEwma(UNEQUAL, 1, 100, clock)) < 0.8 * mean(lambda _: TwoChoices(UNEQUAL, 1))
+
+
+def test_a_node_that_rejects_agrees_with_erlang():
+    farm = {"a": Machine(1, 3, delay=0.5, rejects=True)}
+    served = dispatch(poisson(farm, 2 / 3, 30_000), [(0, farm)], [LeastConnections(farm)], VirtualClock())
+    assert (np.isnan(served.latencies).mean(), np.nanmean(served.latencies)) == pytest.approx((4 / 19, 1.5), rel=0.04)

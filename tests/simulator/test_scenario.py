@@ -6,6 +6,13 @@ from trimtab.text import InputError
 
 SERVER = 'system = "round-robin"\n[[phase]]\njobs = 100\nwork = "constant"\n'
 FARM = 'system = "farm"\nnode = [{ name = "a" }, { name = "b" }]\n[[phase]]\njobs = 100\n'
+CLASSES = """system = "round-robin"
+[[phase]]
+jobs = 4000
+load = 0.5
+classes.a = { work = "constant", share = 3 }
+classes.b = { work = "constant", mean_work = 5 }
+"""
 
 
 @pytest.fixture
@@ -34,6 +41,24 @@ def test_speeds_carry_on_and_drift(load):
     ]
 
 
+def test_workers_carry_on_and_drift(load):
+    rejecting = FARM.replace(" }", ", rejects = true }")
+    farms = generate(load(rejecting + "workers = { a = 3 }\n[[phase]]\ndrift = true\nworkers = { b = 21 }"), 1).farms
+    assert [(farm["a"].workers, farm["b"].workers) for _, farm in (farms[0], farms[10], farms[-1])] == [
+        (3, 1),
+        (3, 11),
+        (3, 21),
+    ]
+
+
+def test_classes_have_their_shares_and_sizes_and_carry_on(load):
+    world = generate(load(CLASSES + '[[phase]]\nclasses.b = { work = "constant", mean_work = 9, share = 3 }'), 1)
+    sizes, classes = world.workload.sizes.reshape(2, -1), world.classes.reshape(2, -1)
+    assert sizes == pytest.approx(1 + classes * [[4], [8]])
+    assert classes.mean(1) == pytest.approx([0.25, 0.5], abs=0.03)
+    assert world.workload.load(1) == pytest.approx(0.5, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -44,6 +69,11 @@ def test_speeds_carry_on_and_drift(load):
         (SERVER.replace("100", "4000000") + "[[phase]]", "over the limit of 5,000,000"),
         (FARM + "speeds = { c = 1 }", "no [[node]] called 'c'"),
         (FARM.replace('"b"', '"a"'), "each with a name of its own"),
+        (FARM + "workers = { a = 2 }", "can change only if it has rejects = true"),
+        (FARM.replace("farm", "batches").replace(" }", ", rejects = true }"), "rejects: means nothing"),
+        (FARM + "classes.a = {}", "classes: means nothing to the farm system"),
+        (CLASSES + "mean_work = 2", "give it for each class"),
+        (CLASSES + "[[phase]]\nclasses.c = {}", "must name them all"),
         ('system = "farm"', "phase: is missing"),
     ],
 )

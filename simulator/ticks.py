@@ -1,0 +1,61 @@
+"""The 2007 paper's server (section 2.2), which switches only when a timer ticks, once in every quantum."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from trimtab.knobs import Vector
+from trimtab.simulator.round_robin import Scheduler, VirtualClock
+from trimtab.simulator.workload import Workload
+
+
+def serve_on_ticks(
+    workload: Workload, quantum: float | Scheduler, switch_costs: Vector, clock: VirtualClock
+) -> tuple[Vector, Vector]:
+    """Each job's wait, and a scheduler's estimate as it left. Every quantum must be longer than every switch.
+
+    At each tick the running job goes to the tail and the head is loaded, at the cost of a switch even if they are the
+    same job. The server idles from the end of a job until the next tick. The timer starts with the first arrival.
+    """
+    scheduler = None if isinstance(quantum, int | float) else quantum
+    period = quantum if isinstance(quantum, int | float) else math.nan
+    arrivals, sizes, costs = [*workload.arrivals.tolist(), math.inf], workload.sizes.tolist(), switch_costs.tolist()
+    left, (waits, estimates) = sizes.copy(), np.zeros((2, len(sizes)))
+    queue: deque[int] = deque()
+    tick, arrived, job = arrivals[0], 0, -1
+    while job >= 0 or queue or arrived < len(sizes):
+        if job < 0 and not queue and arrivals[arrived] > tick:
+            tick = max(tick + period * math.ceil((arrivals[arrived] - tick) / period), arrivals[arrived])
+        while arrivals[arrived] <= tick:
+            queue.append(arrived)
+            arrived += 1
+        if job >= 0:
+            queue.append(job)
+        job = queue.popleft()
+        if scheduler:
+            period = scheduler.quantum(job)
+            scheduler.switched(costs[job])
+        left[job] -= period - costs[job]
+        tick += period
+        if left[job] <= 0:
+            clock.now = tick + left[job]
+            waits[job] = wait = clock.now - arrivals[job] - sizes[job]
+            if scheduler:
+                estimates[job] = scheduler.finished(job, sizes[job], wait)
+            job = -1
+    return waits, estimates
+
+
+def timer_charges(workload: Workload, waits: Vector, cost_over_quantum: Vector, window: int) -> Vector:
+    """What the paper's loss adds to the wait: the cost of all the ticks in a window of so many finished jobs.
+
+    It is not divided among them, so the larger the window, the more that switching counts.
+    """
+    finishes = workload.arrivals + workload.sizes + waits
+    order, charges, began = finishes.argsort(kind="stable"), np.zeros(len(waits)), workload.arrivals[0]
+    for first in range(0, len(order), window):
+        jobs = order[first : first + window]
+        charges[jobs] = (finishes[jobs[-1]] - began) * cost_over_quantum[jobs].mean() * window / len(jobs)
+        began = finishes[jobs[-1]]
+    return charges
