@@ -1,0 +1,141 @@
+"""Servers that reject, and quanta by class: each regime under the tuner, over that regime's best fixed setting."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from benchmarks.figures import Figures, on_all_cores, table
+from trimtab import Splitter
+from trimtab.knobs import Vector
+from trimtab.simulator.balancers import FastestWithRoom, SmoothRoundRobin, WeightedLeastLoaded
+from trimtab.simulator.farm import Balancer, Farm, dispatch
+from trimtab.simulator.fixed_quantum import compiled
+from trimtab.simulator.generate import generate
+from trimtab.simulator.round_robin import VirtualClock
+from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
+from trimtab.simulator.study.systems import server_of
+from trimtab.simulator.workload import Workload
+
+RUNS = 8
+TARGET = 1.1
+JOBS = 15_000  # in each regime
+
+
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    return float(low * (high / low) ** random.random())
+
+
+def random_servers(random: np.random.Generator) -> Scenario:
+    speeds = {f"node{index}": random.uniform(0.5, 2) for index in range(random.integers(2, 6))}
+    nodes = [{"name": n, "speed": s, "rejects": True, "delay": random.uniform(0, 0.02)} for n, s in speeds.items()]
+    work, phases = str(random.choice(["exponential", "lognormal", "uniform"])), []
+    for _ in range(3):
+        workers = {name: round(log_uniform(random, 2, 32)) for name in speeds}
+        load = random.uniform(0.8, 1) * sum(workers[name] * speeds[name] for name in speeds) / sum(speeds.values())
+        phases.append({"jobs": JOBS, "load": load, "workers": workers, "work": work, "shape": 0.8})
+    return Scenario.model_validate({"system": "farm", "node": nodes, "phase": phases})
+
+
+def random_classes(random: np.random.Generator) -> Scenario:
+    def job_class() -> dict[str, Any]:
+        mean = log_uniform(random, 0.05, 2)
+        work = str(random.choice(["exponential", "lognormal", "uniform"]))
+        return {"mean_work": mean, "share": mean**-0.7, "work": work, "shape": random.uniform(0.3, 1.3)}
+
+    names, cost = "abcd"[: random.integers(2, 5)], log_uniform(random, 0.001, 0.008)
+    phases = [
+        {
+            "jobs": JOBS,
+            "load": random.uniform(0.55, 0.75),
+            "switch_cost": cost,
+            "classes": {n: job_class() for n in names},
+        }
+        for _ in range(2)
+    ]
+    return Scenario.model_validate({"system": "round-robin", "quantum": log_uniform(random, 0.02, 5), "phase": phases})
+
+
+def scenario_for(name: str, drawn: Callable[[np.random.Generator], Scenario] | None, seed: int) -> Scenario:
+    return drawn(np.random.default_rng([seed, 1])) if drawn else load_scenario(named_scenarios()[name])
+
+
+def fewest_rejections(workload: Workload, farm: Farm, mode: str) -> float:
+    """Under fixed weights: the best of some that theory suggests, and then of each weight moved up and down."""
+
+    def rejected(weights: Vector) -> float:
+        named = dict(zip(farm, weights.tolist(), strict=True))
+        balancer = SmoothRoundRobin(lambda: named) if mode == "shares" else WeightedLeastLoaded(named)
+        return float(np.isnan(dispatch(workload, [(0, farm)], [balancer], VirtualClock()).latencies).mean())
+
+    channels, speeds = np.array([(machine.workers, machine.speed) for machine in farm.values()]).T
+    if mode == "shares":
+        starts, steps = [speeds * channels**power for power in (1.0, 1.1, 1.2)], np.full(len(farm), 0.07)
+    else:  # under one more than the channels, so that no full node is picked while another has room
+        ranks = speeds.argsort().argsort() / (len(farm) - 1)
+        starts, steps = [channels, channels + 0.99 * ranks], 0.4 / channels
+    least, best = min(((rejected(weights), weights) for weights in starts), key=lambda pair: pair[0])
+    for move in np.vstack((np.diag(steps), -np.diag(steps))):
+        if (share := rejected(best * (1 + move))) < least:
+            least, best = share, best * (1 + move)
+    return least
+
+
+def rejections(drawn: Callable[[np.random.Generator], Scenario] | None, seed: int) -> Vector:
+    """By regime: least-loaded over its best weights and over one told who has room, and shares over the best shares."""
+    world = generate(scenario_for("full-servers", drawn, seed), seed)
+    jobs, phases = world.workload, world.farms_by_time
+    regimes = [slice(*ends) for ends in pairwise([*(job for job, _ in world.farms), len(jobs)])]
+
+    def by_regime(make: Callable[[VirtualClock], Balancer]) -> Vector:
+        clock = VirtualClock()
+        rejected = np.isnan(dispatch(jobs, phases, [make(clock)], clock).latencies)
+        return np.array([rejected[regime].mean() for regime in regimes])
+
+    def tuned(mode: str) -> Vector:
+        return by_regime(lambda clock: Splitter(phases[0][1], mode=mode, seed=seed, clock=clock))
+
+    def best(mode: str) -> Vector:
+        alone = (Workload(jobs.arrivals[regime], jobs.sizes[regime]) for regime in regimes)
+        return np.array([fewest_rejections(each, farm, mode) for each, (_, farm) in zip(alone, phases, strict=True)])
+
+    least_loaded, told = tuned("least-loaded"), by_regime(lambda clock: FastestWithRoom(phases, clock))
+    return np.array([least_loaded / best("least-loaded"), least_loaded / told, tuned("shares") / best("shares")])
+
+
+def waits(drawn: Callable[[np.random.Generator], Scenario] | None, seed: int) -> Vector:
+    """By regime, over the best quantum for each class: the tuner, a `Tuner` on live waits, and the best one quantum."""
+    scenario = scenario_for("job-classes", drawn, seed)
+    system = server_of(scenario, seed, "tracking")
+
+    def by_regime(policy: str | float) -> Vector:
+        return system.run(policy, seed).by_stretch.reshape(len(scenario.phase), -1).mean(1)  # they are of one length
+
+    common = np.min([by_regime(quantum) for quantum in system.sweep()], 0)
+    return np.array([by_regime("default"), by_regime("tuned"), common]) / by_regime("ideal")
+
+
+def cell(ratios: Vector) -> str:
+    worst = f"{ratios.max():.2f}" if ratios.max() < 100 else "over 100"
+    return f"{median(ratios.flat):.2f} ({worst}); {(ratios <= TARGET).sum()} of {ratios.size}"
+
+
+def measure(seed: int) -> Figures:
+    compiled()
+    rejection_titles = [
+        "Rejections: least-loaded, over the best weights",
+        "Rejections: least-loaded, over a balancer told who has room",
+        "Rejections: shares, over the best shares",
+    ]
+    wait_titles = [
+        "Wait: `ClassQuantumTuner`, over the best quanta",
+        "Wait: `Tuner` on live waits, over the same",
+        "Wait: the best single quantum, over the same",
+    ]
+    rows = []
+    for titles, run, drawn in (rejection_titles, rejections, random_servers), (wait_titles, waits, random_classes):
+        columns = [np.array(on_all_cores(run, [(each, seed + n) for n in range(RUNS)])) for each in (None, drawn)]
+        rows += [[title, *(cell(column[:, row]) for column in columns)] for row, title in enumerate(titles)]
+    return {"scenarios": table(["Median (worst); regimes within 10%", "The named scenario", "Random ones"], rows)}
