@@ -70,13 +70,15 @@ class LeastLoaded:
                 return seat
         return None
 
-    def released(self, seat: Seat) -> None:
-        if seat.entry is not None:
-            self._enter(seat)
-
     def _enter(self, seat: Seat) -> None:
-        if seat.in_flight < seat.room.limit:
-            key = log(seat.in_flight + 1) + seat.bias + self._ageing * seat.last_pick
+        seat.entry = (0.0, 0, seat)  # any at all: the work is in `released`, to spare each request a call
+        self.released(seat)
+
+    def released(self, seat: Seat) -> None:
+        if seat.entry is None:
+            return
+        if (in_flight := seat.in_flight) < seat.room.limit:
+            key = log(in_flight + 1) + seat.bias + self._ageing * seat.last_pick
         else:
             key = FULL + seat.room.rejected_at
         seat.entry = entry = (key, next(self._serial), seat)

@@ -166,10 +166,10 @@ class Splitter:
                 return
             if ok:
                 seat.unanswered = 0
-                start = ticket._start
-                self._fleet.samples.fromlist([seat.index, ticket._ahead, start, self._clock() - start])
-                if ticket._ahead >= seat.room.notable:
-                    seat.room.answered(ticket._ahead, start, self._clock())
+                ahead, start, now = ticket._ahead, ticket._start, self._clock()
+                self._fleet.samples.fromlist([seat.index, ahead, start, now - start])
+                if ahead >= seat.room.notable:
+                    seat.room.answered(ahead, start, now)
                     self._follow_room(seat)
                 if not seat.watched:
                     return
