@@ -25,8 +25,8 @@ def pool_world(config: PoolConfig, source: Scenario | JobLog | None, changes: Ch
         scenario = changed(
             source or _within_bounds(config), Changes(None, changes.switch_cost, changes.load, config.slots)
         )
-        if scenario.preemption == "ticks":
-            raise InputError(f"loop {config.name!r} is a pool, which does not preempt on ticks; use `trimtab simulate`")
+        if (scenario.preemption, scenario.loss) != ("slice", "wait"):
+            raise InputError(f"loop {config.name!r} is a pool, which has no timer ticks; use `trimtab simulate`")
         world, hidden_share = generate(scenario, seed=1), scenario.hidden_share
     check_slices(world.workload.total_work, config.quantum.high, f"give loop {config.name!r} a larger quantum.high")
     return world, hidden_share

@@ -81,9 +81,11 @@ def test_a_log_feeds_both_kinds_of_loop(daemon, tmp_path):
         (["shifting"], "need --dry-run"),
         (["--speed", 5], "need --dry-run"),
         (["--dry-run", "unequal-nodes"], "no loop in"),
+        (["--dry-run", "ticks.toml"], "has no timer ticks"),
     ],
 )
-def test_bad_input_starts_nothing(daemon, arguments, message):
+def test_bad_input_starts_nothing(daemon, tmp_path, arguments, message):
     daemon.configure(POOL)
-    result = trimtab("run", daemon.config, *arguments)
+    (tmp_path / "ticks.toml").write_text('system = "round-robin"\npreemption = "ticks"\n[[phase]]')
+    result = trimtab("run", daemon.config, *arguments, cwd=tmp_path)
     assert (result.returncode, message in result.stderr, daemon.state.exists()) == (2, True, False)
