@@ -1,0 +1,104 @@
+"""Self-learning classes: Sysoev 2005, section 3.4.
+
+A sample w belongs to the class k with the least penalty Q(cₖ, w), and only that class's centre moves:
+
+    cₖ ← cₖ − αΔ(Q(cₖ + βΔ, w) − Q(cₖ − βΔ, w))/2β
+
+Each class measures each feature in its own spread, so no scale matters. Q grows as a logarithm, so no outlier does.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trimtab.coins import Coins
+from trimtab.knobs import Vector
+from trimtab.saved import State, numbers
+
+Mask = NDArray[np.bool_]
+
+TAILS = 8.0  # Q is the log-likelihood of Student's t with this many degrees of freedom
+FAR = 12.0  # spreads; all that lies further is alike
+PROBE = 0.3  # β, in spreads
+PROBES_PER_FEATURE = 4
+CENTRE_MEMORY = 40  # samples; α falls to its inverse and stays there
+SPREAD_MEMORY = 100
+FIRST_SAMPLES = 6  # are averaged, since there is no spread yet to measure them in
+WIDEST_SAMPLE = 5.0  # spreads
+DEVIATION_PER_MEAN_GAP = 1.2
+
+
+def penalty(scores: Vector) -> Vector:
+    """For each feature. Q is their sum."""
+    return (TAILS + 1) / 2 * np.log1p(scores * scores / TAILS)
+
+
+def in_spreads(gaps: Vector, widths: Vector) -> Vector:
+    """NaN where either is unknown."""
+    return np.minimum(np.maximum(gaps, -FAR * widths), FAR * widths) / widths
+
+
+class Classes:
+    """A row for each class and a column for each feature."""
+
+    def __init__(self) -> None:
+        self.centres, self.spreads, self.counts = np.zeros((3, 0, 0))
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def widths(self) -> Vector:
+        """The spreads, widened while they rest on few samples, and NaN until they rest on enough."""
+        rounding = 1e-12 * np.abs(self.centres) + 1e-290
+        widths = np.maximum(self.spreads * (1 + 3 / (self.counts + 1)), rounding)
+        return np.where(self.counts >= FIRST_SAMPLES, widths, np.nan)
+
+    def widen_to(self, features: int) -> None:
+        self._change(np.pad(table, ((0, 0), (0, features - table.shape[1]))) for table in self._tables())
+
+    def add(self, centre: Vector, spread: Vector, counts: Vector) -> None:
+        self._change(np.vstack(both) for both in zip(self._tables(), (centre, spread, counts), strict=True))
+
+    def remove(self, row: int) -> None:
+        self._change(np.delete(table, row, axis=0) for table in self._tables())
+
+    def learn(self, row: int, sample: Vector, gaps: Vector, widths: Vector, coins: Coins) -> None:
+        """`gaps` are from the level just before, so a spread holds noise and the pace of drift, not its reach."""
+        centre, spread, counts = (table[row] for table in self._tables())
+        present = sample == sample
+        counts += present
+        scores = in_spreads(sample - centre, widths)
+        measured = scores == scores
+        steps = np.where(present, sample - centre, 0.0)
+        if measured.any():
+            steps[measured] = _descent(scores[measured], coins) * widths[measured]
+        centre += steps / np.minimum(np.maximum(counts, 1), CENTRE_MEMORY)
+        # A feature that has never varied has no spread to clip by.
+        seen = np.where(spread > 0, np.fmin(np.abs(gaps), WIDEST_SAMPLE * widths), np.abs(gaps))
+        weights = 1 / np.minimum(np.maximum(counts - 1, 1), SPREAD_MEMORY)
+        spread += np.where(gaps == gaps, (DEVIATION_PER_MEAN_GAP * seen - spread) * weights, 0.0)
+
+    def _tables(self) -> tuple[Vector, Vector, Vector]:
+        return self.centres, self.spreads, self.counts
+
+    def _change(self, tables: Iterable[Vector]) -> None:
+        self.centres, self.spreads, self.counts = tables
+
+    def state(self) -> State:
+        return {"centres": self.centres.tolist(), "spreads": self.spreads.tolist(), "counts": self.counts.tolist()}
+
+    def load(self, saved: State, classes: int, features: int) -> None:
+        self._change(
+            np.reshape([numbers(row, features) for row in saved[key]], (classes, features))
+            for key in ("centres", "spreads", "counts")
+        )
+
+
+def _descent(scores: Vector, coins: Coins) -> Vector:
+    """The SPSA step for α = 1, averaged over several Δ, since a probe here costs no measurement."""
+    size = len(scores)
+    deltas = coins.signs(PROBES_PER_FEATURE * size * size).reshape(-1, size)
+    differences = (penalty(scores - PROBE * deltas) - penalty(scores + PROBE * deltas)).sum(axis=1)
+    step: Vector = -differences.dot(deltas) / (2 * PROBE * len(deltas))
+    return step
