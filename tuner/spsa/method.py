@@ -39,7 +39,7 @@ class Method(Protocol):
         """Go on from the legal point nearest to this one, with the same gains."""
 
     def shift(self, by: Vector) -> None:
-        """The constraints have moved by this much: carry every point along, the probes too."""
+        """The constraints or the workload have moved by this much: carry every point along, the probes too."""
 
     def state(self) -> State: ...
 

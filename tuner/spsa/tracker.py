@@ -157,6 +157,7 @@ class Tracker:
         self._theta = self._theta + by
         self.estimate, self.probes = nearest(self._theta), (nearest(plus + by), nearest(minus + by))
         self._scales.shift(by)
+        self._measure_clearance()
 
     def _measure_clearance(self) -> None:
         coordinates = self._theta.tolist()

@@ -11,11 +11,13 @@ from trimtab import checks
 from trimtab.decision import Decision
 from trimtab.knobs import Constraint, Knob, Vector, described
 from trimtab.readings import Reading, knob_readings
+from trimtab.regimes.features import Features
 from trimtab.saved import State, envelope, fields_of, load_fields, numbers, opening
 from trimtab.spsa.catalogue import new_method
 from trimtab.spsa.classic import METHODS
 from trimtab.spsa.constrained import ConstrainedSpace
 from trimtab.spsa.method import Limits
+from trimtab.spsa.remembering import Remembering
 from trimtab.spsa.space import Space, Values
 
 TRIES_PER_PROBE = 3
@@ -47,6 +49,9 @@ class Progress:
     tries: int = 0
     abandoned_pairs: int = 0  # in a row
 
+    def end_pair(self) -> None:
+        self.side, self.tries, self.drawn, self.abandoned_pairs = 0, 0, False, 0
+
 
 class Tuner:
     """Keeps any knobs near the setting with the lowest loss. Safe to call from many threads.
@@ -74,7 +79,8 @@ class Tuner:
             _fraction("max_step", max_step, most=1.0),
         )
         self._method, self._tracker = method, new_method(method, self._space, self._limits, seed)
-        self._halfway = self._tracker.halfway
+        self._memory: Remembering | None = None  # it wraps the method once there are features
+        self._news: Decision | None = None  # what the features given to ask() led to, until tell() can say so
         self._progress = Progress()
         self._trial: Trial | None = None
         self._outdated: Vector | None = None  # the open trial's point, if the totals have moved since it was asked
@@ -91,11 +97,21 @@ class Tuner:
         """How many losses were missing, NaN or infinite."""
         return self._progress.ignored
 
-    def ask(self) -> Trial:
-        """The trial to measure next. Until it is told, asking again returns that same trial."""
+    @property
+    def regime(self) -> int | None:
+        """The number of the class that the workload is in. None until there have been features."""
+        return self._memory.regime if self._memory else None
+
+    def ask(self, features: Features | None = None) -> Trial:
+        """The trial to measure next. Until it is told, asking again returns that same trial and reads no features.
+
+        `features` are numbers that describe the workload now. When they recur, so does the setting that suited them.
+        """
         with self._lock:
             if self._trial is None:
                 progress = self._progress
+                if features is not None and not progress.asked:
+                    self._news = self._observe(features)
                 if not progress.drawn:
                     # If one side never gives a measurement, a narrower pair may.
                     self._tracker.draw(narrowing=0.5 ** (progress.abandoned_pairs % 4))
@@ -103,25 +119,45 @@ class Tuner:
                 self._trial = Trial(progress.told + 1, self._probe_values(), self)
             return self._trial
 
-    def tell(self, trial: Trial, loss: float | None) -> Decision:
-        """Report a trial's loss; lower is better. None, NaN and infinity mean that nothing was measured."""
+    def tell(self, trial: Trial, loss: float | None, features: Features | None = None) -> Decision:
+        """Report a trial's loss; lower is better. None, NaN and infinity mean that nothing was measured.
+
+        `features` describe the workload during the trial, for callers who know it only afterwards.
+        """
         measured = checks.measurement("loss", loss)
         with self._lock:
             if trial is None or trial is not self._trial:
                 self._check_inherited(trial)
+            recalled = None if features is None else self._observe(features)
             progress = self._progress
             self._trial, self._asked_before_restore, progress.asked = None, False, False
             self._outdated = None
             progress.told += 1
-            if measured is None:
-                return self._nothing_measured()
-            progress.tries = 0
-            if not progress.side:
-                progress.side, progress.first_loss = 1, measured
-                if self._halfway is not None:
-                    return self._halfway
-            progress.side, progress.drawn, progress.abandoned_pairs = 0, False, 0
-            return self._tracker.learn(progress.first_loss, measured)
+            if recalled is not None:
+                progress.ignored += measured is None
+                decision = recalled  # the loss is of one regime's setting under another's workload
+            elif measured is None:
+                decision = self._nothing_measured()
+            elif not progress.side and (halfway := self._tracker.halfway) is not None:
+                progress.side, progress.tries, progress.first_loss, decision = 1, 0, measured, halfway
+            else:
+                first = progress.first_loss if progress.side else measured
+                progress.end_pair()
+                decision = self._tracker.learn(first, measured)
+            if self._news is None:
+                return decision
+            news, self._news = self._news, None
+            return Decision(news.action, f"{news.reason}; then {decision.reason}")
+
+    def _remembering(self) -> Remembering:
+        if self._memory is None:
+            self._tracker = self._memory = Remembering(self._tracker, self._space, self._limits)
+        return self._memory
+
+    def _observe(self, features: Features) -> Decision | None:
+        if (decision := self._remembering().observe(features)) is not None:
+            self._progress.end_pair()
+        return decision
 
     def set_totals(self, totals: Mapping[str, float]) -> None:
         """Move the named constraints' totals. The estimate obeys at once; an open trial stays as it was asked."""
@@ -181,7 +217,13 @@ class Tuner:
                 limits=self._limits._asdict(),
                 progress=fields_of(self._progress),
                 tracker=self._tracker.state(),
+                **self._memory_state(),
             )
+
+    def _memory_state(self) -> State:
+        if self._memory is None:
+            return {}
+        return {"memory": self._memory.memory(), "news": self._news and [self._news.action, self._news.reason]}
 
     @classmethod
     def restore(cls, state: State) -> Self:
@@ -197,6 +239,9 @@ class Tuner:
                 tuner._outdated = np.array(numbers(outdated, tuner._space.size))
             load_fields(tuner._progress, state["progress"])
             tuner._tracker.load(state["tracker"])
+            if "memory" in state:
+                tuner._remembering().load_memory(state["memory"])
+                tuner._news = Decision(*map(str, state["news"])) if state["news"] else None
             tuner._asked_before_restore = tuner._progress.asked
         return tuner
 
