@@ -16,7 +16,7 @@ from support.servers import find
 from benchmarks.figures import Unavailable
 
 WEIGHTS = {"fast": 10, "slow": 30}
-LONGEST_SECONDS = 900
+LONGEST_SECONDS = 1800
 SLEEPER = (
     f"import time\nend = time.time() + {LONGEST_SECONDS}\nwhile time.time() < end: sum(range(10**5)); time.sleep(0.05)"
 )
