@@ -7,6 +7,7 @@ from typing import Self
 from trimtab.coins import Coins
 from trimtab.decision import Decision
 from trimtab.quantum import replay
+from trimtab.quantum.change import SizeWatch
 from trimtab.quantum.history import REMEMBERED_JOBS, Record
 from trimtab.quantum.search import Search
 from trimtab.quantum.tuner import CARRIED_OVER, LEAST_FINISHED_JOBS, PAST_LONGEST_JOB, Job, QuantumTuner
@@ -19,10 +20,19 @@ CLASSES_PER_DECISION = 4  # the rest take turns, so that no call does unbounded 
 class ClassJob:
     """One job in the queue. Close it once, with `done` or `cancel`, as you would a `Job`."""
 
-    __slots__ = ("_name", "_tuner", "cancel", "done")
+    __slots__ = ("_job", "_name", "_tuner")
 
     def __init__(self, tuner: "ClassQuantumTuner", name: str, job: Job) -> None:
-        self._tuner, self._name, self.done, self.cancel = tuner, name, job.done, job.cancel
+        self._tuner, self._name, self._job = tuner, name, job
+
+    def done(self, work: float | None) -> None:
+        """It finished after `work` seconds of service. If that is None, NaN, infinite or negative, it is ignored."""
+        self._job.done(work)
+        self._tuner._watch(self._name, self._job._record.size)
+
+    def cancel(self, work: float | None = None) -> None:
+        """It left unfinished, after `work` seconds of service if that is known. Does nothing to a closed job."""
+        self._job.cancel(work)
 
     @property
     def quantum(self) -> float:
@@ -68,6 +78,7 @@ class ClassQuantumTuner:
             raise ValueError(f"there must be 1 to {MOST_CLASSES} classes, each with a name of its own")
         self._common, self._coins, self._on_decision = common, Coins(seed), on_decision
         self._searches: dict[str, Search] = {}  # longest since its last step first
+        self._sizes = {name: SizeWatch() for name in self._names}
         self._members: dict[int, tuple[Record, str]] = {}  # by the record's id, which holding it keeps unique
 
     @property
@@ -90,6 +101,12 @@ class ClassQuantumTuner:
     def switched(self, seconds: float | None) -> None:
         """A different job took a slot, at this cost as far as the caller can see it."""
         self._common.switched(seconds)
+
+    def _watch(self, name: str, size: float | None) -> None:
+        """One class's sizes can jump while those of all jobs together look the same."""
+        with self._common._lock:
+            if size and self._sizes[name].jumped(size):
+                self._common._hurry()
 
     def _estimate(self, name: str | None) -> float:
         search = None if name is None else self._searches.get(name)
@@ -120,6 +137,10 @@ class ClassQuantumTuner:
         self._searches = {name: search for name, search in self._searches.items() if name in known}
         if not known:
             return []
+        # Beside the long jobs of other classes, a short class's own floor would pass for hidden switch cost.
+        shortest = min((finished[name] for name in known), key=lambda sizes: sizes[0])
+        if shortest[0] == common._trim.room:
+            common._trim.revise(shortest, common._switch_cost.seconds)
         # An unfinished job's size is guessed from its own class.
         arrivals, sizes = history.jobs(history.finished_sizes(), common.estimate)
         for name in known:
@@ -165,6 +186,7 @@ class ClassQuantumTuner:
                 common=common,
                 members=list(map(names.get, saved_jobs)),
                 searches=[[name, fields_of(search)] for name, search in self._searches.items()],
+                sizes=[fields_of(watch) for watch in self._sizes.values()],
                 coins=self._coins.state(),
             )
 
@@ -185,6 +207,8 @@ class ClassQuantumTuner:
             for record, name in zip(common._history._records, state["members"], strict=True):
                 if name in tuner._names:
                     tuner._members[id(record)] = record, name
+            for watch, saved in zip(tuner._sizes.values(), state["sizes"], strict=True):
+                load_fields(watch, saved)
             for name, saved in state["searches"]:
                 load_fields(search := Search(common.estimate), saved)
                 search.quantum = min(max(search.quantum, common._low), common._high)

@@ -7,7 +7,7 @@ import pytest
 
 from trimtab import ClassQuantumTuner, QuantumTuner, StateError
 from trimtab.simulator.round_robin import VirtualClock
-from trimtab.simulator.scenario import load_scenario, named_scenarios
+from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
 from trimtab.simulator.study.systems import server_of
 
 MEANS = {"short": 0.1, "long": 1.0}
@@ -42,6 +42,17 @@ def test_each_regime_is_near_its_best_quanta_and_beats_any_single_one():
     tuned = waits("tuned")
     assert np.all(tuned < 1.1 * waits("ideal"))
     assert np.all(tuned < 0.95 * np.min([waits(quantum) for quantum in system.sweep()], 0))
+
+
+def test_classes_that_swap_sizes_are_followed_quickly():
+    short, long = {"work": "lognormal", "shape": 0.5, "mean_work": 0.1}, {"work": "lognormal", "shape": 0.5}
+    phases = [
+        {"jobs": jobs, "switch_cost": 0.002, "classes": {"a": a, "b": b}}
+        for jobs, a, b in [(3000, short, long), (150, long, short)]
+    ]
+    system = server_of(Scenario.model_validate({"system": "round-robin", "phase": phases}), 1)
+    ratios = np.divide(*system.run("tuned", 1).settings.values())
+    assert ratios[len(ratios) * 9 // 10] > 1.5 > 1 > ratios[-1]
 
 
 def test_decisions_name_the_class_and_an_unseen_class_still_has_a_quantum():
