@@ -16,6 +16,7 @@ from trimtab.simulator.fixed_quantum import compiled
 from trimtab.simulator.generate import generate
 from trimtab.simulator.round_robin import VirtualClock
 from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
+from trimtab.simulator.study.quantum import RoundRobin
 from trimtab.simulator.study.systems import server_of
 from trimtab.simulator.workload import Workload
 
@@ -106,15 +107,17 @@ def rejections(drawn: Callable[[np.random.Generator], Scenario] | None, seed: in
 
 
 def waits(drawn: Callable[[np.random.Generator], Scenario] | None, seed: int) -> Vector:
-    """By regime, over the best quantum for each class: the tuner, a `Tuner` on live waits, and the best one quantum."""
+    """By regime, over the best quantum for each class: the tuner, in the open and with hidden costs, and two rivals."""
     scenario = scenario_for("job-classes", drawn, seed)
     system = server_of(scenario, seed, "tracking")
 
-    def by_regime(policy: str | float) -> Vector:
-        return system.run(policy, seed).by_stretch.reshape(len(scenario.phase), -1).mean(1)  # they are of one length
+    hiding = server_of(scenario.model_copy(update={"hidden_share": 0.9}), seed)
+
+    def by_regime(policy: str | float, server: RoundRobin = system) -> Vector:
+        return server.run(policy, seed).by_stretch.reshape(len(scenario.phase), -1).mean(1)  # they are of one length
 
     common = np.min([by_regime(quantum) for quantum in system.sweep()], 0)
-    return np.array([by_regime("default"), by_regime("tuned"), common]) / by_regime("ideal")
+    return np.array([by_regime("default"), by_regime("tuned", hiding), by_regime("tuned"), common]) / by_regime("ideal")
 
 
 def cell(ratios: Vector) -> str:
@@ -131,8 +134,9 @@ def measure(seed: int) -> Figures:
     ]
     wait_titles = [
         "Wait: `ClassQuantumTuner`, over the best quanta",
-        "Wait: `Tuner` on live waits, over the same",
-        "Wait: the best single quantum, over the same",
+        "Wait: the same, with nine tenths of each switch hidden in the work",
+        "Wait: a plain `Tuner` on live waits, over the best quanta",
+        "Wait: the best single quantum, over the best quanta",
     ]
     rows = []
     for titles, run, drawn in (rejection_titles, rejections, random_servers), (wait_titles, waits, random_classes):
