@@ -7,7 +7,7 @@ import pytest
 
 from trimtab import ClassQuantumTuner, QuantumTuner, StateError
 from trimtab.simulator.round_robin import VirtualClock
-from trimtab.simulator.scenario import Scenario, load_scenario, named_scenarios
+from trimtab.simulator.scenario import load_scenario, named_scenarios
 from trimtab.simulator.study.systems import server_of
 
 MEANS = {"short": 0.1, "long": 1.0}
@@ -37,22 +37,13 @@ def test_each_regime_is_near_its_best_quanta_and_beats_any_single_one():
     system = server_of(load_scenario(named_scenarios()["job-classes"]), 1)
 
     def waits(policy):
-        return system.run(policy, 1).by_stretch.reshape(2, -1).mean(1)
+        """By regime, and fifth of it."""
+        return system.run(policy, 1).by_stretch.reshape(2, 5, -1).mean(2)
 
-    tuned = waits("tuned")
-    assert np.all(tuned < 1.1 * waits("ideal"))
-    assert np.all(tuned < 0.95 * np.min([waits(quantum) for quantum in system.sweep()], 0))
-
-
-def test_classes_that_swap_sizes_are_followed_quickly():
-    short, long = {"work": "lognormal", "shape": 0.5, "mean_work": 0.1}, {"work": "lognormal", "shape": 0.5}
-    phases = [
-        {"jobs": jobs, "switch_cost": 0.002, "classes": {"a": a, "b": b}}
-        for jobs, a, b in [(3000, short, long), (150, long, short)]
-    ]
-    system = server_of(Scenario.model_validate({"system": "round-robin", "phase": phases}), 1)
-    ratios = np.divide(*system.run("tuned", 1).settings.values())
-    assert ratios[len(ratios) * 9 // 10] > 1.5 > 1 > ratios[-1]
+    tuned, ideal = waits("tuned"), waits("ideal")
+    assert np.all(tuned.mean(1) < 1.1 * ideal.mean(1))
+    assert np.all(tuned.mean(1) < 0.9 * np.min([waits(quantum).mean(1) for quantum in system.sweep()], 0))
+    assert tuned[1, 0] < 1.15 * ideal[1, 0], "it is slow to follow classes that swap their sizes"
 
 
 def test_decisions_name_the_class_and_an_unseen_class_still_has_a_quantum():
