@@ -1,1 +1,12 @@
 """The papers' experiments, run again."""
+
+from benchmarks.figures import Figures
+from benchmarks.papers import rate2003, tracking2015
+
+EXPERIMENTS = rate2003, tracking2015
+
+
+def measure(seed: int) -> Figures:
+    figures = {name: text for experiment in EXPERIMENTS for name, text in experiment.measure(seed).items()}
+    tables = (f"### {name}\n\n{text}" for name, text in figures.items() if not name.endswith(".svg"))
+    return figures | {"papers": "\n\n".join(tables)}
