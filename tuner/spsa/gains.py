@@ -143,6 +143,10 @@ class Gains:
         self._end_pair(trust)
         return finding, move, remember
 
+    def disturb(self) -> None:
+        """Something beside the probes has changed the loss, so what shakes its level shakes the slopes as well."""
+        self.noise = max(self.noise, self.level_noise / 2)
+
     def _begin(self, plus: float, minus: float, span2: float) -> None:
         self.unit = max(abs(plus / 2 - minus / 2), 1e-300)
         self.curvature, self.doubt = 1.1 / math.sqrt(span2 * FIRST_ERROR), FIRST_DOUBT

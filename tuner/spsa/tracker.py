@@ -158,6 +158,8 @@ class Tracker:
         self.estimate, self.probes = nearest(self._theta), (nearest(plus + by), nearest(minus + by))
         self._scales.shift(by)
         self._measure_clearance()
+        if by.any():
+            self._gains.disturb()
 
     def _measure_clearance(self) -> None:
         coordinates = self._theta.tolist()

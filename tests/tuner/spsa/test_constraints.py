@@ -87,6 +87,24 @@ def test_follows_the_square_root_rule_as_the_budget_grows():
     assert sum(1 / rate for rate in found.values()) == pytest.approx(least, rel=0.02)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_total_that_swings_between_probes_sets_off_no_runaway(seed):
+    random, knobs = np.random.default_rng(seed), {f"k{index}": Range(0, 3, 1) for index in range(50)}
+    tuner = Tuner(knobs, seed=seed, constraints={"work": Constraint(dict.fromkeys(knobs, 1), 50)})
+    speeds = random.uniform(0.5, 1.5, 50)
+
+    def loss(values):
+        work = np.array(list(values.values()))
+        return float(np.var(work / work.mean() / speeds))
+
+    untuned = loss(tuner.estimate)
+    for total in random.uniform(38, 62, 600):
+        tuner.set_totals({"work": total})
+        tune(tuner, loss, 1)
+    tuner.set_totals({"work": 50})
+    assert loss(tuner.estimate) < 3 * untuned  # taking the swings for slopes gives ten times
+
+
 @every_method
 def test_max_step_holds_where_one_knob_must_answer_for_many(method):
     knobs = {f"k{index}": Range(0, 1) for index in range(40)}
