@@ -1,7 +1,7 @@
 """A loss for balancing nodes: Granichin 2015, equations (11) and (13)."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 from trimtab import checks
 
@@ -31,10 +31,12 @@ def imbalance(
 
 
 def _weights(links: Mapping[Link, float] | Iterable[Link], nodes: Mapping[str, object]) -> dict[Link, float]:
+    if not isinstance(links, Iterable):
+        raise TypeError(f"links must be pairs of nodes, or map pairs to weights, not {links!r}")
     weights: dict[Link, float] = {}
     neighbours: dict[str, list[str]] = {node: [] for node in nodes}
     for link, weight in links.items() if isinstance(links, Mapping) else ((link, 1.0) for link in links):
-        if not (isinstance(link, tuple | list) and len(link) == 2 and all(node in nodes for node in link)):
+        if not (isinstance(link, tuple | list) and len(link) == 2 and all(_among(node, nodes) for node in link)):
             raise ValueError(f"a link must be a pair of the nodes in times, not {link!r}")
         if checks.finite(f"the weight of {link}", weight) < 0:
             raise ValueError(f"the weight of {link} cannot be negative: {weight}")
@@ -50,3 +52,7 @@ def _weights(links: Mapping[Link, float] | Iterable[Link], nodes: Mapping[str, o
     if neighbours:
         raise ValueError(f"no links lead from {first!r} to {next(iter(neighbours))!r}, so nothing would balance them")
     return weights
+
+
+def _among(node: object, nodes: Mapping[str, object]) -> bool:
+    return isinstance(node, Hashable) and node in nodes

@@ -29,6 +29,7 @@ def test_a_missing_time_is_a_missing_loss(links, missing):
         ([("a", "b")], "no links lead from 'a' to 'c'"),
         ({("a", "b"): 1, ("b", "c"): 0}, "no links lead from 'a' to 'c'"),
         ([("a", "z")], "a pair of the nodes"),
+        ([(["a"], "b")], "a pair of the nodes"),
         (["ab", "bc"], "a pair of the nodes"),
         ({("a", "b"): -1}, "cannot be negative"),
     ],
@@ -36,6 +37,11 @@ def test_a_missing_time_is_a_missing_loss(links, missing):
 def test_a_graph_that_cannot_balance_is_refused(links, message):
     with pytest.raises(ValueError, match=message):
         imbalance(TIMES, links)
+
+
+def test_a_size_in_place_of_links_is_refused():
+    with pytest.raises(TypeError, match="links must be pairs"):
+        imbalance(TIMES, 100)
 
 
 def test_comparing_only_neighbours_balances_a_chain():
