@@ -106,6 +106,6 @@ def _print(result: Plan) -> None:
     verdict = (
         f"{saving:.1%} less than the {readable_seconds(result.equal_mean_time)} at equal utilisation"
         if saving > LEAST_SAVING
-        else "and equal utilisation is as good here"
+        else "and the runs show no gain over equal utilisation"
     )
     console.print(f"Mean time is {readable_seconds(result.mean_time)}, {verdict}.", style="bold", soft_wrap=True)

@@ -7,7 +7,8 @@ from trimtab.simulator.capacity.network import Network
 from trimtab.simulator.capacity.run import Run
 
 # Evidence is counted in the number of times that a node's queue forgets its past.
-GUESS_EVIDENCE = 100.0  # what the first guess is worth
+GUESS_EVIDENCE = 300.0  # what the first guess at a slope is worth
+WAIT_GUESS_EVIDENCE = 20.0  # and at a wait, which runs measure far better
 START_UP_EVIDENCE = 20.0  # with less than this, a run mostly shows how an empty queue fills
 NEARBY = 0.1  # runs whose spare rates differ by less than about this share measure the same thing
 LEAST_HEIGHT = 0.02
@@ -45,10 +46,10 @@ class Fits:
         forgettings = run.jobs * network.visitors / memory
         return np.asarray(forgettings**2 / (forgettings + START_UP_EVIDENCE))
 
-    def _heights(self, measured: list[Vector], runs: list[Run], weights: Vector) -> Vector:
+    def _heights(self, measured: list[Vector], runs: list[Run], weights: Vector, guess: float) -> Vector:
         """The mean of what was measured over what was guessed, drawn towards 1 where the runs say little."""
         evidence = np.array([self.evidence(run) for run in runs]) * weights[:, None]
-        return np.asarray(((evidence * measured).sum(0) + GUESS_EVIDENCE) / (evidence.sum(0) + GUESS_EVIDENCE))
+        return np.asarray(((evidence * measured).sum(0) + guess) / (evidence.sum(0) + guess))
 
     def best_rates(self) -> Vector:
         """Where a little more budget would save the same time at every node."""
@@ -57,7 +58,7 @@ class Fits:
             measured = [run.slopes / self._guess(self._spare(run.rates))[1] for run in self.runs]
             # Later runs were made nearer to the answer.
             weights = np.arange(1, len(self.runs) + 1) / len(self.runs)
-            heights = self._heights(measured, self.runs, weights).clip(min=LEAST_HEIGHT)
+            heights = self._heights(measured, self.runs, weights, GUESS_EVIDENCE).clip(min=LEAST_HEIGHT)
         spare = self._spare(network.equal_utilisation)
         for _ in range(MOST_ITERATIONS):
             # The square-root rule, on the plain hyperbolas that touch the curves here.
@@ -75,4 +76,4 @@ class Fits:
         shares = (waits + services) / (waits + services).sum()
         distances = np.array([shares @ np.log(self._spare(run.rates) / spare) ** 2 for run in runs])
         measured = [run.waits / self._guess(self._spare(run.rates))[0].clip(min=1e-200) for run in runs]
-        return services + waits * self._heights(measured, runs, np.exp(-distances / NEARBY**2))
+        return services + waits * self._heights(measured, runs, np.exp(-distances / NEARBY**2), WAIT_GUESS_EVIDENCE)

@@ -46,16 +46,16 @@ class Network:
         self._check()
 
     def _check(self) -> None:
+        if self.visits.sum() > MOST_VISITS_PER_JOB:
+            raise InputError(
+                f"the mean job makes {self.visits.sum():,.0f} visits, over the limit of {MOST_VISITS_PER_JOB:,}; "
+                f"check the routes that lead back to {self.names[self.visits.argmax()]!r}"
+            )
         if self.budget <= self.least_budget * (1 + ROUNDING):
             raise InputError(
                 f"a budget of {self.budget:.10g} is unstable: queues would grow without end. The least budget that "
                 f"would do is anything over {self.least_budget:.10g}; {_rounded_up(self.least_budget / 0.8):g} would "
                 "keep the nodes about 80% busy"
-            )
-        if self.visits.sum() > MOST_VISITS_PER_JOB:
-            raise InputError(
-                f"the mean job makes {self.visits.sum():,.0f} visits, over the limit of {MOST_VISITS_PER_JOB:,}; "
-                f"check the routes that lead back to {self.names[self.visits.argmax()]!r}"
             )
 
     @property

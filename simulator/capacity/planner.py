@@ -12,7 +12,7 @@ from trimtab.simulator.capacity.run import Run, Sample
 
 RUNS = 12
 VISITS_PER_NODE, FEWEST_VISITS, MOST_VISITS = 50_000, 1_000_000, 10_000_000
-NOISE = 0.002  # two settings on the same sample that differ by less than this share are a tie
+NOISE = 25.0  # roughly the relative variance of a slope, times its evidence
 MOST_GUESSED = 0.2  # of mean time, before a plan says so
 
 
@@ -60,11 +60,13 @@ def plan(
     first, last = fits.runs[0], run_on(0)
     every = [*fits.runs, last]
 
-    times, equal_times = fits.times(rates, every[1:]), fits.times(first.rates, [first])
-    # Both were lucky or unlucky alike on that sample, and the other runs say by how much.
-    equal_times *= times.sum() / fits.times(rates, [last]).sum()
-    if equal_times.sum() < times.sum() * (1 - NOISE):
+    equal_times, last_times = fits.times(first.rates, [first]), fits.times(rates, [last])
+    if _clearly_slower(last_times - equal_times, fits.evidence(first)):
         rates, times = first.rates, equal_times
+    else:
+        times = fits.times(rates, every[1:])
+        # Both were lucky or unlucky alike on that sample, and the other runs say by how much.
+        equal_times *= times.sum() / last_times.sum()
     unsure = np.sum([fits.evidence(run) for run in every], axis=0) < GUESS_EVIDENCE
     guessed = [network.names[node] for node in np.argsort(-times) if unsure[node]]
     return Plan(
@@ -76,3 +78,8 @@ def plan(
         [run.rates for run in every],
         guessed if times @ unsure > MOST_GUESSED * times.sum() else [],
     )
+
+
+def _clearly_slower(extra_times: Vector, evidence: Vector) -> bool:
+    """By three standard errors. On one sample, the noise in a node's difference is in proportion to that difference."""
+    return bool(extra_times.sum() > 3 * np.sqrt((extra_times**2 * NOISE / evidence).sum()))

@@ -1,0 +1,77 @@
+import json
+import os
+import re
+from xml.etree import ElementTree
+
+import pytest
+from support import ROOT, trimtab
+from support.overflow import exact_chance, exponential_chance
+
+SHOP = ROOT / "examples/networks/shop.toml"
+QUICK = "--visits", 20_000
+
+
+def as_json(*arguments, **options):
+    result = trimtab(*arguments, "--json", **options)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def test_the_network_in_the_docs_with_and_without_numba(tmp_path):
+    text = re.search(r"```text\n(budget.*?)```", (ROOT / "docs/plan.md").read_text(), re.DOTALL)[1]
+    (path := tmp_path / "a.toml").write_text(text + '\n[[node]]\nname = "unused"\n', encoding="utf-16")
+    result = as_json("plan", path, "--budget", 8, *QUICK)
+    assert result == as_json("plan", path, "--budget", 8, *QUICK, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert (result["runs"], result["rates"]["unused"]) == (12, 0)
+    assert result["rates"]["web"] + 3 * result["rates"]["db"] == pytest.approx(8)
+    assert result["mean_time"] == pytest.approx(sum(result["times"].values()))
+    assert result["warnings"] == ["No job reaches 'unused', so the rate there is 0."]
+
+
+def test_names_stay_text_in_the_table_and_the_plot(tmp_path):
+    name = "[red]$<b>\\x$"
+    (path := tmp_path / "a.toml").write_text(
+        SHOP.read_text().replace('"search"', f"'{name}'").replace("search =", f"'{name}' =")
+    )
+    result = trimtab("plan", path, "--plot", tmp_path / "a.svg", *QUICK, env=os.environ | {"COLUMNS": "100"})
+    assert name in result.stdout
+    assert re.search(r"2\d\.\d% less than the .* at equal utilisation", result.stdout)
+    assert name in ElementTree.parse(tmp_path / "a.svg").getroot().itertext()
+
+
+def test_risk_is_of_one_exponential_server_by_default():
+    result = as_json("risk", "--load", 0.4, "--queue", 8)
+    assert result["interval"][0] < exponential_chance(0.4, 8) < result["interval"][1]
+    assert result["interval"][1] == pytest.approx(result["probability"] * (1 + result["relative_error"]))
+    assert "queue reaches 1 is 1." in trimtab("risk", "--load", 0.4, "--queue", 1).stdout
+
+
+def test_risk_takes_work_and_load_from_a_log(tmp_path):
+    rows = "".join(f"{job * 4};{1 + job % 2 * 2}000\n" for job in range(1000))
+    (path := tmp_path / "jobs.csv").write_text("at;took\n" + rows)
+    flags = "--arrival-column", "at", "--work-column", "took", "--work-unit", "ms"
+    result = as_json("risk", "--trace", path, "--queue", 8, *flags)
+    assert result["load"] == pytest.approx(0.5, rel=0.01)
+    assert result["probability"] == pytest.approx(exact_chance([0.5, 1.5], [0.5, 0.5], result["load"], 8), rel=0.1)
+    assert "give the one you mean" in trimtab("risk", "--trace", path, "--queue", 8, *flags[:4]).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("plan", SHOP, "--budget", 800), "anything over 884.9"),
+        (("plan", SHOP, "--plot", "a.txt"), ".svg, .png or .pdf"),
+        (("plan", SHOP, "--plot", SHOP), "would overwrite the input"),
+        (("plan", "missing.toml"), "cannot read missing.toml"),
+        (("risk", "--queue", 5), "give --load"),
+        (("risk", "--queue", 5, "--load", "nan"), "not a number"),
+        (("risk", "--queue", 5, "--load", 0.5, "--shape", 2), "exponential work has no shape"),
+        (("risk", "--queue", 5, "--load", 0.5, "--work", "erlang", "--shape", 2.5), "a whole number from 1"),
+        (("risk", "--queue", 5, "--load", 0.5, "--work-unit", "s"), "need --trace"),
+        (("risk", "--queue", 5, "--trace", "a.csv", "--work", "constant"), "cannot be combined"),
+    ],
+)
+def test_bad_input(tmp_path, arguments, message):
+    result = trimtab(*arguments, cwd=tmp_path)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert message in result.stderr
