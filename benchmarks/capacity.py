@@ -13,7 +13,7 @@ from trimtab.knobs import Vector
 from trimtab.simulator.capacity.description import read_description
 from trimtab.simulator.capacity.fits import Fits
 from trimtab.simulator.capacity.network import Network
-from trimtab.simulator.capacity.planner import RUNS, default_visits, plan
+from trimtab.simulator.capacity.planner import RUNS, plan
 from trimtab.simulator.capacity.run import Sample
 
 EXPONENTIAL = [(size, load) for size in (3, 9, 30) for load in (0.3, 0.7, 0.9, 0.97)]
@@ -28,21 +28,21 @@ OTHERS = {
 }
 STEPS = 0.1, 0.3, 0.9
 NUDGE = 0.01
-JUDGING_VISITS = 5_000_000
+VISITS, JUDGING_VISITS = 300_000, 2_000_000  # in a run of either method, and in the sample that judges them
 
 
 def example(name: str) -> Network:
     return Network(read_description(ROOT / "examples" / "networks" / f"{name}.toml"))
 
 
-def finite_differences(network: Network, step: float, seed: int) -> Iterator[Vector]:
+def finite_differences(network: Network, step: float, visits: int, seed: int) -> Iterator[Vector]:
     """The rates after each iteration of one run, and one more for each node, all on the same sample.
 
     It moves spare rate by ratios, which keeps every node stable and suits all scales. The step shrinks slowly.
     """
     least, spare = network.least_rates, network.equal_utilisation - network.least_rates
     for iteration in count():
-        sample = Sample(network, default_visits(network), np.random.default_rng([seed, iteration, 1]))
+        sample = Sample(network, visits, np.random.default_rng([seed, iteration, 1]))
         here = sample.run(least + spare).mean_time
         nudged = np.array([sample.run(least + spare + nudge).mean_time for nudge in np.diag(NUDGE * spare)])
         spending = network.costs * spare
@@ -66,19 +66,19 @@ def against_the_rule(size: int, load: float, seed: int) -> tuple[float, float, f
 def against_differences(name: str, seed: int) -> list[float]:
     network = OTHERS[name](seed)
     iterations = -(-5 * RUNS // (len(network.nodes) + 1))
-    ends = [next(islice(finite_differences(network, step, seed), iterations - 1, None)) for step in STEPS]
+    ends = [next(islice(finite_differences(network, step, VISITS, seed), iterations - 1, None)) for step in STEPS]
     judge = Sample(network, JUDGING_VISITS, np.random.default_rng([seed, 0, 2]))
     rival = min(judge.run(rates).mean_time for rates in ends)
-    ours = plan(network, seed).rates, Fits(network).best_rates(), network.equal_utilisation
+    ours = plan(network, seed, visits=VISITS).rates, Fits(network).best_rates(), network.equal_utilisation
     return [judge.run(rates).mean_time / rival for rates in ours]
 
 
 def hundred_nodes(seed: int) -> str:
-    network, began = random_network(100, 0.8, seed), time.perf_counter()
+    network, began = random_network(100, 0.8, seed), time.process_time()
     rates = plan(network, seed).rates
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     excess = jackson_time(network, rates) / jackson_time(network, square_root_rule(network)) - 1
-    return f"100 exponential nodes, 80% busy, took {seconds:.0f} s on one core, and came {excess:.2%} above the rule."
+    return f"100 exponential nodes, 80% busy, took {seconds:.0f} s of one core, and came {excess:.2%} above the rule."
 
 
 def measure(seed: int) -> Figures:

@@ -26,9 +26,9 @@ PILOTS = 10
 
 
 def run(name: str, shape: float | None, load: float, limit: int, seed: int) -> tuple[float, float, float, float]:
-    began = time.perf_counter()
+    began = time.process_time()
     risk = estimate(named_work(name, shape), load, limit, seed)
-    return risk.probability, *risk.interval, time.perf_counter() - began
+    return risk.probability, *risk.interval, time.process_time() - began
 
 
 def tuning_gain(name: str, shape: float | None, load: float, limit: int, seed: int) -> float:
@@ -66,7 +66,7 @@ def measure(seed: int) -> Figures:
         "Exact chance",
         "Error",
         "Intervals that cover it",
-        "Seconds",
+        "Seconds of one core",
         "Effort, tuned over untuned",
     )
     return {"overflow": table(header, rows)}

@@ -11,7 +11,7 @@ from benchmarks.capacity import example, finite_differences
 from benchmarks.figures import Figures, on_all_cores, table
 from trimtab.knobs import Vector
 from trimtab.simulator.capacity.network import Network
-from trimtab.simulator.capacity.planner import plan
+from trimtab.simulator.capacity.planner import default_visits, plan
 from trimtab.simulator.capacity.run import Run, Sample
 
 SEEDS, RUNS, JOBS = 5, 24, 250_000
@@ -20,7 +20,7 @@ BUSIEST = 0.98
 NEAR, THROWN = 0.02, 0.05  # above the minimum
 ITERATIONS, STEP = 2, 0.5  # of finite differences
 CLAIMED_MINIMUM, CLAIMED_RUNS, CLAIMED_GAP = 7.49, 10, 2.0
-JUDGING_VISITS, MINIMUM_VISITS = 1_500_000, 10_000_000
+JUDGING_VISITS, MINIMUM_VISITS = 500_000, 4_000_000
 
 
 class Outcome(NamedTuple):
@@ -67,7 +67,7 @@ def outcome(seed: int) -> Outcome:
     judge = Sample(network, JUDGING_VISITS, np.random.default_rng([seed, 0, 2]))
     theirs, ours = paper_method(network, seed), plan(network, seed)
     paper_times, our_times = ([judge.run(rates).mean_time for rates in tried] for tried in (theirs, ours.tried))
-    differences = next(islice(finite_differences(network, STEP, seed), ITERATIONS - 1, None))
+    differences = next(islice(finite_differences(network, STEP, default_visits(network), seed), ITERATIONS - 1, None))
     return Outcome(paper_times, our_times, judge.run(differences).mean_time, theirs[np.argmin(paper_times)], ours.rates)
 
 
@@ -131,15 +131,4 @@ def measure(seed: int) -> Figures:
             verdict(median(gaps) > CLAIMED_GAP / 2),
         ],
     ]
-    text = f"""{table(["Measure", "Claim", "The paper's method, rerun", "`trimtab plan`", "Reproduces"], rows)}
-
-Each figure is the median of {SEEDS} seeds, with the worst in brackets. The first claim counts steps, so its two
-starting runs are allowed on top. `trimtab plan` starts from a queueing formula, which the paper's method does without.
-
-The paper's routing figure is missing, so [the network](../examples/networks/nine-nodes.toml) is a reconstruction with
-its visit ratios. We chose: an arrival rate of 1; a second start with each spare rate within {SECOND_START:.0%} of the
-first; a scan that stops at a pole or at {BUSIEST:.0%} utilisation; and {RUNS} runs of {JOBS:,} jobs, each on
-fresh random numbers, where the paper has a million jobs.
-Finite differences get {ITERATIONS} iterations of ten runs, with common
-random numbers and steps by ratios, which the paper does not mention. Rates are judged on a separate sample."""
-    return {"paper-network": text}
+    return {"paper-network": table(["Measure", "Claim", "The paper's method, rerun", "`trimtab plan`", "Reproduces"], rows)}

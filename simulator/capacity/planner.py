@@ -12,7 +12,6 @@ from trimtab.simulator.capacity.run import Run, Sample
 
 RUNS = 12
 VISITS_PER_NODE, FEWEST_VISITS, MOST_VISITS = 50_000, 1_000_000, 10_000_000
-NOISE = 25.0  # roughly the relative variance of a slope, times its evidence
 MOST_GUESSED = 0.2  # of mean time, before a plan says so
 
 
@@ -61,14 +60,14 @@ def plan(
     every = [*fits.runs, last]
 
     equal_times, last_times = fits.times(first.rates, [first]), fits.times(rates, [last])
-    if _clearly_slower(last_times - equal_times, fits.evidence(first)):
+    unsure = np.sum([fits.evidence(run) for run in every], axis=0) < GUESS_EVIDENCE
+    guessing = last_times @ unsure > MOST_GUESSED * last_times.sum()
+    if not guessing and _clearly_slower(last, first):
         rates, times = first.rates, equal_times
     else:
         times = fits.times(rates, every[1:])
         # Both were lucky or unlucky alike on that sample, and the other runs say by how much.
         equal_times *= times.sum() / last_times.sum()
-    unsure = np.sum([fits.evidence(run) for run in every], axis=0) < GUESS_EVIDENCE
-    guessed = [network.names[node] for node in np.argsort(-times) if unsure[node]]
     return Plan(
         network,
         rates,
@@ -76,10 +75,11 @@ def plan(
         equal_times,
         [run.mean_time for run in every],
         [run.rates for run in every],
-        guessed if times @ unsure > MOST_GUESSED * times.sum() else [],
+        [network.names[node] for node in np.argsort(-times) if guessing and unsure[node]],
     )
 
 
-def _clearly_slower(extra_times: Vector, evidence: Vector) -> bool:
-    """By three standard errors. On one sample, the noise in a node's difference is in proportion to that difference."""
-    return bool(extra_times.sum() > 3 * np.sqrt((extra_times**2 * NOISE / evidence).sum()))
+def _clearly_slower(run: Run, other: Run) -> bool:
+    """By three standard errors, for two runs on one sample."""
+    extra = run.batches - other.batches
+    return bool(extra.mean() > 3 * extra.std(ddof=1) / np.sqrt(len(extra)))

@@ -14,6 +14,7 @@ from trimtab.simulator.fixed_quantum import compile_if_fast
 from trimtab.simulator.generate import unit_sizes
 
 SPARE_SHARE, SPARE_DRAWS = 0.1, 1000  # beyond what a node is expected to need
+BATCHES = 16
 
 
 class Run(NamedTuple):
@@ -24,6 +25,7 @@ class Run(NamedTuple):
     waits: Vector
     services: Vector
     slopes: Vector  # the fall in mean time over the whole network, for each unit of a node's log rate
+    batches: Vector  # mean time again, as the parts that come from each stretch of the run
 
     @property
     def mean_time(self) -> float:
@@ -53,7 +55,7 @@ class Sample:
     def run(self, rates: Vector, fast: bool = True) -> Run:
         nodes, room = len(rates), len(self._work)
         given = self._arrivals, self._entries, self._starts, self._work, self._routes, self._network.servers, 1 / rates
-        totals = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
+        totals = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes), np.zeros(BATCHES)
         arrays = *given, *np.zeros((4, room), dtype=np.int32), *totals
         if fast and (kernel := _compiled()):
             kernel(*arrays)
@@ -64,7 +66,7 @@ class Sample:
 
 @cache
 def _compiled() -> Callable[..., None] | None:
-    types = "f8", "i4", "i8", "f8", "i4", "i8", "f8", "i4", "i4", "i4", "i4", "f8", "f8", "f8"
+    types = "f8", "i4", "i8", "f8", "i4", "i8", "f8", "i4", "i4", "i4", "i4", "f8", "f8", "f8", "f8"
     return compile_if_fast(_serve, f"void({', '.join(f'{each}[::1]' for each in types)})")
 
 
@@ -83,6 +85,7 @@ def _serve(
     waits: Any,
     services: Any,
     slopes: Any,
+    batches: Any,
 ) -> None:
     """First come, first served, until all jobs have left. Written so that numba can compile it.
 
@@ -94,7 +97,7 @@ def _serve(
     next_work = [starts[node] for node in range(nodes)]
     next_route = next_work.copy()
     ends = [(math.inf, 0, 0)]  # when a service ends, its node, and its number
-    arrived = begun = 0
+    arrived = begun = gone = 0
     while begun < len(draws) - 1 and (len(ends) > 1 or arrived < len(entries)):
         if arrivals[arrived] < ends[0][0]:
             now, left, cause, joined = arrivals[arrived], nodes, -1, entries[arrived] + 0
@@ -104,7 +107,10 @@ def _serve(
             route = next_route[left]
             next_route[left] = route + 1 if route + 1 < starts[left + 1] else starts[left]
             joined = routes[route] + 0
-            exits[cause] = joined == nodes
+            if joined == nodes:
+                exits[cause] = 1
+                batches[gone * len(batches) // len(entries)] += now - arrivals[gone]
+                gone += 1
         for node, change in (left, -1), (joined, 1):
             if node == nodes:  # the world outside
                 continue

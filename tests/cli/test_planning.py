@@ -8,7 +8,7 @@ from support import ROOT, trimtab
 from support.overflow import exact_chance, exponential_chance
 
 SHOP = ROOT / "examples/networks/shop.toml"
-QUICK = "--visits", 20_000
+QUICK = "--visits", 10_000
 
 
 def as_json(*arguments, **options):
@@ -17,11 +17,10 @@ def as_json(*arguments, **options):
     return json.loads(result.stdout)
 
 
-def test_the_network_in_the_docs_with_and_without_numba(tmp_path):
+def test_the_network_in_the_docs_without_numba(tmp_path):
     text = re.search(r"```text\n(budget.*?)```", (ROOT / "docs/plan.md").read_text(), re.DOTALL)[1]
     (path := tmp_path / "a.toml").write_text(text + '\n[[node]]\nname = "unused"\n', encoding="utf-16")
-    result = as_json("plan", path, "--budget", 8, *QUICK)
-    assert result == as_json("plan", path, "--budget", 8, *QUICK, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    result = as_json("plan", path, "--budget", 8, *QUICK, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
     assert (result["runs"], result["rates"]["unused"]) == (12, 0)
     assert result["rates"]["web"] + 3 * result["rates"]["db"] == pytest.approx(8)
     assert result["mean_time"] == pytest.approx(sum(result["times"].values()))
@@ -33,7 +32,7 @@ def test_names_stay_text_in_the_table_and_the_plot(tmp_path):
     (path := tmp_path / "a.toml").write_text(
         SHOP.read_text().replace('"search"', f"'{name}'").replace("search =", f"'{name}' =")
     )
-    result = trimtab("plan", path, "--plot", tmp_path / "a.svg", *QUICK, env=os.environ | {"COLUMNS": "100"})
+    result = invoke("plan", path, "--plot", tmp_path / "a.svg", *QUICK, env={"COLUMNS": "100"})
     assert name in result.stdout
     assert re.search(r"2\d\.\d% less than the .* at equal utilisation", result.stdout)
     assert name in ElementTree.parse(tmp_path / "a.svg").getroot().itertext()

@@ -26,7 +26,9 @@ def test_many_servers_with_feedback_wait_as_jackson_says():
     ]
     system = network(nodes, load=0.75, arrival_rate=40)
     rates = system.equal_utilisation
-    assert sample(system, 10**6).run(rates).mean_time == pytest.approx(jackson_time(system, rates), rel=0.02)
+    run = sample(system, 10**6).run(rates)
+    assert run.mean_time == pytest.approx(jackson_time(system, rates), rel=0.02)
+    assert run.batches.sum() == pytest.approx(run.mean_time)
 
 
 def test_one_run_gives_the_slopes_that_a_run_for_each_node_would():
