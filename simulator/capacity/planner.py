@@ -62,7 +62,8 @@ def plan(
     equal_times, last_times = fits.times(first.rates, [first]), fits.times(rates, [last])
     unsure = np.sum([fits.evidence(run) for run in every], axis=0) < GUESS_EVIDENCE
     guessing = last_times @ unsure > MOST_GUESSED * last_times.sum()
-    if not guessing and _clearly_slower(last, first):
+    # The fits must agree, since the sample alone gives no credit for budget spent on a node that it never visits.
+    if not guessing and last_times.sum() > equal_times.sum() and _clearly_slower(last, first):
         rates, times = first.rates, equal_times
     else:
         times = fits.times(rates, every[1:])
