@@ -14,12 +14,12 @@ from trimtab.simulator.capacity.network import Network
 from trimtab.simulator.capacity.planner import default_visits, plan
 from trimtab.simulator.capacity.run import Run, Sample
 
-SEEDS, RUNS, JOBS = 5, 24, 250_000
-SECOND_START = 0.2  # each spare rate differs from the first start's by up to this share
+SEEDS, RUNS, JOBS = 5, 20, 1_000_000  # the length of a run is the paper's
+STARTS, SECOND_START = 2, 0.2  # each spare rate differs from the first start's by up to this share
 BUSIEST = 0.98
 NEAR, THROWN = 0.02, 0.05  # above the minimum
 ITERATIONS, STEP = 2, 0.5  # of finite differences
-CLAIMED_MINIMUM, CLAIMED_RUNS, CLAIMED_GAP = 7.49, 10, 2.0
+CLAIMED_MINIMUM, CLAIMED_STEPS, CLAIMED_GAP = 7.49, 10, 2.0
 JUDGING_VISITS, MINIMUM_VISITS = 500_000, 4_000_000
 
 
@@ -57,7 +57,7 @@ def paper_method(network: Network, seed: int) -> list[Vector]:
     runs: list[Run] = []
     while len(tried) < RUNS:
         runs.append(Sample(network, int(JOBS * network.visits.sum()), random).run(tried[len(runs)]))
-        if len(runs) > 1:
+        if len(runs) >= STARTS:
             tried.append(paper_step(network, *runs[-2:]))
     return tried
 
@@ -96,14 +96,14 @@ def measure(seed: int) -> Figures:
         return f"{count:g}" if count < math.inf else f"over {RUNS}"
 
     def verdict(holds: bool) -> str:
-        return "Yes" if holds else "No"
+        return "yes" if holds else "**no**"
 
     rows = [
         [
             f"Runs to come within {NEAR:.0%} of the minimum",
-            f"8 to {CLAIMED_RUNS}",
+            f"8 to {CLAIMED_STEPS}, after {STARTS} to start",
             *(f"{runs(median(each))} ({runs(max(each))})" for each in firsts),
-            verdict(median(firsts[0]) <= CLAIMED_RUNS + 2),
+            verdict(median(firsts[0]) <= STARTS + CLAIMED_STEPS),
         ],
         [
             "Least mean time",
@@ -131,4 +131,5 @@ def measure(seed: int) -> Figures:
             verdict(median(gaps) > CLAIMED_GAP / 2),
         ],
     ]
-    return {"paper-network": table(["Measure", "Claim", "The paper's method, rerun", "`trimtab plan`", "Reproduces"], rows)}
+    header = "Measure", "Claim", "Rerun", "`trimtab plan`", "Reproduces"
+    return {"paper-network": table(header, rows)}
