@@ -1,9 +1,9 @@
 """The papers' experiments, run again."""
 
 from benchmarks.figures import Figures
-from benchmarks.papers import quantum2007, rate2003, tracking2015
+from benchmarks.papers import network, quantum2007, rate2003, tracking2015
 
-EXPERIMENTS = rate2003, quantum2007, tracking2015
+EXPERIMENTS = rate2003, quantum2007, tracking2015, network
 
 
 def measure(seed: int) -> Figures:
