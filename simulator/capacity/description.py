@@ -72,13 +72,13 @@ class Description(Section):
 
 def _hint(name: str, names: set[str]) -> str:
     hint = suggestion(name, names)
-    return hint if hint.endswith("?") else "to leave the network, a job needs no route"
+    return hint if hint.endswith("?") else "check the name; to leave the network, a job needs no route"
 
 
 def read_description(path: Path) -> Description:
     table = read_table(path)
-    if isinstance(table.get("node"), dict):
-        raise InputError(f"{path}: start each node with [[node]], in double brackets")
+    if not isinstance(table.get("node"), list):
+        raise InputError(f"{path}: no nodes found; start each with [[node]], in double brackets")
     try:
         return Description.model_validate(table)
     except ValidationError as error:

@@ -81,3 +81,9 @@ def test_thirds_may_be_rounded():
 def test_mistakes_are_named(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, TWO_NODES.replace(old, new))
+
+
+@pytest.mark.parametrize("text", ["", '[node]\nname = "a"', TWO_NODES.replace("[node]", "[nodes]")])
+def test_a_file_without_nodes_is_told_how_to_start_one(tmp_path, text):
+    with pytest.raises(InputError, match=r"start each with \[\[node\]\]"):
+        read(tmp_path, text)
