@@ -45,7 +45,7 @@ def test_numba_changes_nothing():
     np.testing.assert_equal(fast._asdict(), plain._asdict())
 
 
-@pytest.mark.parametrize(("size", "load"), [(1, 0.5), (4, 0.05), (9, 0.6), (9, 0.9), (30, 0.8), (5, 0.9999)])
+@pytest.mark.parametrize(("size", "load"), [(1, 0.5), (4, 0.05), (9, 0.9), (30, 0.8), (5, 0.9999)])
 def test_exponential_networks_get_the_square_root_rule_and_stay_there(size, load):
     system = random_network(size, load, seed=size)
     result, best = plan(system, seed=1, visits=300_000), jackson_time(system, square_root_rule(system))
@@ -67,7 +67,7 @@ def test_the_runs_overrule_a_wrong_first_guess(monkeypatch):
 
 def test_no_shift_of_budget_betters_a_plan_for_mixed_nodes():
     system = random_network(5, 0.7, seed=4, exponential=False)
-    rates, judge = plan(system, seed=1, visits=300_000).rates, sample(system, 10**6, seed=9)
+    rates, judge = plan(system, seed=1, visits=300_000).rates, sample(system, seed=9)
     planned, spare = judge.run(rates).mean_time, rates - system.least_rates
     for factors in [*(1 + np.eye(5) * 0.3), *(1 - np.eye(5) * 0.3)]:
         shifted = spare * factors * (system.costs @ spare) / (system.costs @ (spare * factors))

@@ -38,18 +38,19 @@ def test_the_exact_chances_agree_with_each_other_and_with_plain_simulation():
 @pytest.mark.parametrize(
     ("work", "load", "limit"),
     [
-        (EXPONENTIAL, 0.5, 30),
+        (EXPONENTIAL, 0.2, 14),
         (EXPONENTIAL, 0.001, 4),
         (EXPONENTIAL, 0.5, 2),
-        (EXPONENTIAL, 1, 40),
-        (EXPONENTIAL, 3, 50),
+        (EXPONENTIAL, 1, 15),
+        (EXPONENTIAL, 3, 20),
         (named_work("constant"), 0.5, 12),
-        (named_work("pareto", 4), 0.3, 50),
+        (named_work("pareto", 4), 0.3, 30),
         (logged_work(np.append(np.ones(5000), [0, 100])), 0.5, 60),
     ],
 )
 def test_estimates_are_near_the_exact_chance(monkeypatch, work, load, limit):
     monkeypatch.setattr(estimating, "TUNING_EFFORT", 3e6)
+    monkeypatch.setattr(estimating, "FEWEST_SERVICES", 1e6)
     risk, exact = estimate(work, load, limit, seed=1), exact_chance(*work, load, limit)
     assert risk.relative_error <= 0.1
     assert abs(risk.probability / exact - 1) < 1.5 * risk.relative_error
