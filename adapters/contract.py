@@ -18,7 +18,7 @@ import psutil
 
 from trimtab.daemon.adapter import Adapter, Reversible
 from trimtab.daemon.config_models import LoopConfig
-from trimtab.daemon.samples import ErrorRate, Ignored
+from trimtab.daemon.samples import Ignored, Sample
 from trimtab.spsa.space import Space, Values
 from trimtab.spsa.tuner import Trial
 
@@ -108,7 +108,7 @@ class AdapterContract:
         while time.monotonic() < deadline:
             samples = list(await adapter.collect(trial))
             for sample in samples:
-                assert sample is None or isinstance(sample, Real | Ignored | ErrorRate), f"{sample!r} is no sample"
+                assert isinstance(sample, Real | Sample), f"{sample!r} is no sample"
                 why = sample.why if isinstance(sample, Ignored) else why
             if any(isinstance(sample, Real) and math.isfinite(sample) for sample in samples):
                 return

@@ -8,7 +8,7 @@ from collections import deque
 from trimtab.adapters.command.source_config import MeasuredConfig
 from trimtab.adapters.command.sources import NoMeasurement, Source, sleep_until, source
 from trimtab.daemon.config_models import Window
-from trimtab.daemon.samples import ErrorRate, Ignored, Sample
+from trimtab.daemon.samples import ErrorRate, Ignored, Sample, Traffic
 from trimtab.spsa.tuner import Trial
 from trimtab.text import InputError
 
@@ -81,4 +81,6 @@ class Meter:
             if isinstance(reading, Ignored):
                 return [*samples, reading]
         assert not isinstance(loss, Ignored)
+        if self._config.regime_memory and isinstance(traffic, float):
+            samples.append(Traffic(traffic))
         return [*samples, self._sign * loss]

@@ -44,3 +44,9 @@ class MeasuredConfig(LoopConfig):
     error_rate: SourceConfig | None = None
     traffic: TrafficConfig | None = None
     settle_seconds: float = Field(default=2.0, ge=0, le=DAY)
+
+    @model_validator(mode="after")
+    def _can_tell_regimes(self) -> Self:
+        if self.regime_memory and self.traffic is None:
+            raise ValueError("regime_memory needs a traffic source to tell regimes by")
+        return self

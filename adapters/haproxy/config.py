@@ -7,7 +7,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 
 from trimtab.adapters.haproxy.runtime import NAME, is_tcp_address
 from trimtab.daemon.config_file import beside
-from trimtab.daemon.config_models import LoopConfig, only_the_default_method, split_address
+from trimtab.daemon.config_models import LoopConfig, no_regime_memory, only_the_default_method, split_address
 from trimtab.split.limits import check_floors, checked_limits, limit_of
 from trimtab.split.weigher import latency_power
 
@@ -21,6 +21,7 @@ class HAProxyConfig(LoopConfig):
     cap: float | dict[str, float] = 1.0
 
     _method = field_validator("method")(only_the_default_method)
+    _regime_memory = field_validator("regime_memory")(no_regime_memory)
 
     @field_validator("socket")
     @classmethod

@@ -17,7 +17,7 @@ from trimtab.adapters.pool.scheduler import (
     PoolFull,
     Scheduler,
 )
-from trimtab.daemon.config_models import LoopConfig, Section, Window, only_the_default_method
+from trimtab.daemon.config_models import LoopConfig, Section, Window, no_regime_memory, only_the_default_method
 from trimtab.daemon.pace import REAL_TIME, Pace
 from trimtab.daemon.tuning import Aim, Forecast, Tuning
 from trimtab.daemon.wire import Connection, Message
@@ -55,6 +55,7 @@ class PoolConfig(LoopConfig):
     queue_limit: int = Field(default=DEFAULT_QUEUE_LIMIT, ge=1, le=100_000)
 
     _method = field_validator("method")(only_the_default_method)
+    _regime_memory = field_validator("regime_memory")(no_regime_memory)
 
     @field_validator("objective")
     @classmethod

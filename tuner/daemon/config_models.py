@@ -49,6 +49,7 @@ class LoopConfig(Section):
     window: Window | None = None
     guard: GuardConfig = GuardConfig()
     method: Annotated[str, AfterValidator(_method)] = METHODS[0]
+    regime_memory: bool = False
 
     @field_validator("name")
     @classmethod
@@ -76,6 +77,12 @@ def only_the_default_method(name: str) -> str:
     if name != METHODS[0]:
         raise ValueError("this adapter tunes by a model of its system, so there is no method to choose")
     return name
+
+
+def no_regime_memory(wanted: bool) -> bool:
+    if wanted:
+        raise ValueError("this adapter tunes by a model of its system, which keeps no memory of regimes")
+    return wanted
 
 
 def split_address(address: str, example: str = DEFAULT_METRICS_LISTEN) -> tuple[str, int]:

@@ -20,4 +20,11 @@ class ErrorRate:
     count: int = 1
 
 
-Sample = float | Ignored | ErrorRate | None
+@dataclass(frozen=True, slots=True)
+class Traffic:
+    """How much work is arriving, in any unit, from an adapter whose losses do not come one for each job."""
+
+    level: float
+
+
+Sample = float | Ignored | ErrorRate | Traffic | None

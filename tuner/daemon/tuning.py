@@ -67,6 +67,7 @@ class Tuning(ABC):
         # The loop sets these before `open`.
         self.observing = False
         self.save_now: Callable[[], Awaitable[None]] = _nowhere
+        self.traffic = 0.0  # in the latest window that was judged; the loop keeps it up to date
 
     @property
     def explores(self) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from trimtab import checks
-from trimtab.daemon.samples import ErrorRate
+from trimtab.daemon.samples import ErrorRate, Traffic
 from trimtab.knobs import Vector
 
 LARGEST_LOSS = 1e100  # so that squares and their sums stay finite
@@ -21,6 +21,7 @@ class Tally:
     jobs: int = 0  # whose success or failure is known
     failures: float = 0.0
     complete: bool = False
+    reported_traffic: float | None = None  # the latest
 
     @property
     def loss(self) -> float | None:
@@ -38,13 +39,19 @@ class Tally:
     def rate(self) -> float:
         return self.samples / self.seconds if self.seconds > 0 else 0.0
 
-    def add(self, sample: float | ErrorRate | Vector) -> bool:
+    @property
+    def traffic(self) -> float:
+        return self.rate if self.reported_traffic is None else self.reported_traffic
+
+    def add(self, sample: float | ErrorRate | Traffic | Vector) -> bool:
         """False if it is not a usable number."""
         if isinstance(sample, ErrorRate):
             if not (0 <= sample.share <= 1 and sample.count >= 0):
                 return False
             self.jobs += sample.count
             self.failures += sample.share * sample.count
+        elif isinstance(sample, Traffic):
+            self.reported_traffic = sample.level
         elif isinstance(sample, np.ndarray) and sample.ndim:
             if len(sample):
                 self._merge(len(sample), float(sample.mean()), float(sample.var()) * len(sample))

@@ -201,6 +201,12 @@ class Tuner:
             progress.side, progress.tries, progress.drawn, progress.asked = 0, 0, False, False
             self._tracker.jump_to(point)
 
+    def _inherit_memory(self, older: "Tuner") -> None:
+        """Take over the regimes of a tuner with the same knobs and method. The present one keeps this one's gains."""
+        if older._memory:
+            self._remembering().load_memory(older._memory.memory())
+            self._jump_to(self._space.start)
+
     def _readings(self) -> Iterable[Reading]:
         trial, estimate = self._trial, self.estimate
         return knob_readings(trial.values if trial else estimate, estimate)

@@ -37,6 +37,7 @@ PROMETHEUS = 'prometheus = "http://127.0.0.1:1"'
         ({"loss": f'{{ {PROMETHEUS}, query = "x{{a=\'b}}" }}'}, "is not PromQL from character 2"),
         ({"loss": f'{{ {PROMETHEUS}, query = "vector(1)" }}'}, "names no metric"),
         ({"traffic": '{ command = ["true"] }'}, "traffic.least: is missing"),
+        ({"regime_memory": "true"}, "regime_memory needs a traffic source"),
     ],
 )
 def test_a_mistake_is_named_and_no_secret_is(tmp_path, loop, keys, advice):

@@ -10,6 +10,7 @@ from support.prometheus import Prometheus
 from support.prometheus_target import Target
 
 from trimtab.adapters import ErrorRate, Ignored
+from trimtab.daemon.samples import Traffic
 
 NOTHING = '[{ command = ["true", "{{x}}"] }]'
 
@@ -88,6 +89,12 @@ def test_a_loss_counts_only_with_its_error_rate_and_enough_traffic(drive, loop, 
     (driver := drive(loop(error_rate=printed("errors"), traffic=printed("traffic", ", least = 10")))).apply(x=1)
     samples = [each.cause if isinstance(each, Ignored) else each for each in driver.until(bool)]
     assert samples == expected * (len(samples) // len(expected))
+
+
+def test_traffic_is_passed_on_for_the_regime_memory(drive, loop, tmp_path):
+    (tmp_path / "traffic").write_text("250")
+    (driver := drive(loop(regime_memory="true", traffic=printed("traffic", ", least = 10")))).apply(x=1)
+    assert driver.until(bool)[:2] == [Traffic(250), 1.0]
 
 
 @pytest.fixture(scope="module")

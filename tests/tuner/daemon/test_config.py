@@ -41,6 +41,7 @@ def test_a_home_folder_is_expanded(load):
     ("text", "message"),
     [
         ("", "add a [[loop]]"),
+        (f"{POOL}regime_memory = true", "regime_memory: this adapter tunes by a model"),
         (POOL.replace("[[loop]]", "[loop]"), "in double brackets"),
         (POOL.replace("slots", "slot"), "loop 'jobs': slot: unknown key; did you mean \"slots\"?"),
         (POOL.replace("pool", "Pool"), 'did you mean "pool"?'),

@@ -8,6 +8,7 @@ from trimtab.daemon.adapted.settings import limits, starting_at, within_bounds
 from trimtab.daemon.config_models import LoopConfig, guard_of, method_of
 from trimtab.decision import Decision
 from trimtab.knobs import Knob, Vector
+from trimtab.regimes.features import Features
 from trimtab.saved import State
 from trimtab.spsa.space import Values
 from trimtab.spsa.tuner import Tuner
@@ -47,8 +48,9 @@ class Search:
         self._tuner = Tuner(starting_at(knobs, start), seed=self._seed, max_step=self._max_step, method=self._method)
 
     def recalibrate(self) -> None:
-        if self._tuner:
-            self._begin(self._tuner._space.knobs, self.estimate)
+        if old := self._tuner:
+            self._begin(old._space.knobs, self.estimate)
+            self._tuner._inherit_memory(old)
 
     def _point(self, values: Values) -> Vector:
         assert self._tuner
@@ -63,10 +65,10 @@ class Search:
             self._tried = space.values(space.nearest(inside))
         return self._tried
 
-    def learn(self, loss: float | None, good: bool) -> Decision:
+    def learn(self, loss: float | None, good: bool, features: Features | None) -> Decision:
         assert self._tuner
         tuner, centre = self._tuner, self._tuner.estimate
-        decision = tuner.tell(tuner.ask(), loss)
+        decision = tuner.tell(tuner.ask(), loss, features)
         self._pair_is_good &= good
         if not tuner._progress.drawn:
             self.good, self._pair_is_good = centre if self._pair_is_good else self.good, True

@@ -179,7 +179,8 @@ class AdaptedTuning(Tuning):
         if good:
             self._good_proposal = self._proposal
         if self._searched and self._aim is not Aim.UNTOUCHED:
-            self.decisions.append(self._search.learn(loss, good))
+            remember = self._adapter.config.regime_memory and loss is not None
+            self.decisions.append(self._search.learn(loss, good, {"traffic": self.traffic} if remember else None))
 
     def retreat(self) -> None:
         self._search.retreat(self._original)

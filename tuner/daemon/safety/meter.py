@@ -67,6 +67,7 @@ class Meter:
                 return Outcome(window, starvation=self._explained(why))
             if window.complete or breach:
                 self._latest[Aim.ORIGINAL if aim in (Aim.ORIGINAL, Aim.UNTOUCHED) else Aim.TUNED] = window
+                tuning.traffic = window.traffic
                 return Outcome(window, breach)
             if now - last_sample > tuning.patience:
                 return Outcome(window, starvation=self._explained(f"no sample came for {now - last_sample:.0f} s"))
