@@ -1,11 +1,13 @@
-"""`Tuner` with features against the same `Tuner` without, on workloads that recur and on some that do not."""
+"""Tuning with regime memory against tuning without, on workloads that recur and on some that do not."""
 
 import numpy as np
 
 from benchmarks.figures import Figures, on_all_cores, table
 from benchmarks.recurring import NOT_RECURRING, RECURRING, Workload
+from benchmarks.recurring_loops import LOOPS, loop_loss, quantum_ratio
 
-SEEDS = 16
+SEEDS, LOOP_SEEDS = 16, 8
+QUANTUM_STAYS = 500, 2000  # jobs
 TARGETS = dict.fromkeys(RECURRING, 0.5) | dict.fromkeys(NOT_RECURRING, 1.05)
 
 
@@ -19,7 +21,7 @@ def _spread(ratios: np.ndarray) -> str:
     return f"{np.median(ratios):.2f} ({ratios.max():.2f})"
 
 
-def measure(seed: int) -> Figures:
+def _of_tuner(seed: int) -> str:
     runs = on_all_cores(regrets, [(kind, each) for kind in TARGETS for each in range(seed, seed + SEEDS)])
     rows = []
     for (kind, target), of_kind in zip(TARGETS.items(), np.reshape(runs, (-1, SEEDS, 3)), strict=True):
@@ -27,4 +29,27 @@ def measure(seed: int) -> Figures:
         ratios, in_all = remembering / plain, remembering.sum() / plain.sum()
         met = f"{(ratios <= target).sum()} of {SEEDS}"
         rows.append([kind, target, _spread(ratios), in_all, met, _spread(reseeded / plain)])
-    return {"memory": table(["Workload", "Target", "Median (worst)", "All runs", "Runs on target", "Chance"], rows)}
+    return table(["Workload", "Target", "Median (worst)", "All runs", "Runs on target", "Chance"], rows)
+
+
+def _of_loops(seeds: range) -> str:
+    calls = [(kind, seed, remember) for kind in LOOPS for seed in seeds for remember in (True, False)]
+    rows = []
+    for title, runs in zip(
+        LOOPS.values(), np.reshape(on_all_cores(loop_loss, calls), (len(LOOPS), -1, 2)), strict=True
+    ):
+        remembering, plain = runs.T
+        rows.append([title, _spread(remembering / plain), (remembering - 1).sum() / (plain - 1).sum()])
+    return table(["Workload", "Loss, median (worst)", "Regret, all runs"], rows)
+
+
+def _of_quantum(seeds: range) -> str:
+    runs = on_all_cores(quantum_ratio, [(stay, seed) for stay in QUANTUM_STAYS for seed in seeds])
+    by_stay = zip(QUANTUM_STAYS, np.reshape(runs, (-1, len(seeds))), strict=True)
+    rows = [[f"{stay:,}", _spread(ratios), ratios.min()] for stay, ratios in by_stay]
+    return table(["Jobs in a regime", "Mean wait, median (worst)", "Best run"], rows)
+
+
+def measure(seed: int) -> Figures:
+    few = range(seed, seed + LOOP_SEEDS)
+    return {"memory": _of_tuner(seed), "memory-loops": _of_loops(few), "memory-quantum": _of_quantum(few)}
