@@ -23,7 +23,7 @@ PEAK_DEVIATIONS = 2.5
 FADE = 0.98  # in a full window
 MISSED_ANSWERS_TO_BRAKE = 4.0
 FASTEST_FIRST = 12  # a power of speed, steep enough to order unlike nodes and not so steep as to order like ones
-LEAST_PLANNED_USE = 0.75  # of nodes that reject, so that small ones get enough to show that they have grown
+LEAST_PLANNED_USE = 0.85  # of nodes that reject, so that small ones get enough to show that they have grown
 
 
 class Proposal(NamedTuple):
