@@ -48,7 +48,8 @@ def plots(comparison: Comparison) -> list[Plot]:
     if is_quantum and len(comparison.policies["tuned"].runs[0].settings) > 1:
         setting = (
             "The quanta over time",
-            "Solid: the tuner's first run. Dashed: each class's best in each phase.",
+            "Solid: the tuner's first run. Dashed: each class's best in each phase. All quanta longer than a "
+            "class's jobs are equally good.",
         )
     title, score = ("Rejections", "share rejected") if system.by_failures else (measure.capitalize(), f"mean {measure}")
     sweep = "fixed quantum" if is_quantum else "set of fixed weights: the nodes' mean true capacities to a power"
