@@ -1,6 +1,7 @@
 """Servers that reject, and quanta by class: each regime under the tuner, over that regime's best fixed setting."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from statistics import median
 from typing import Any
@@ -29,13 +30,13 @@ def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(low * (high / low) ** random.random())
 
 
-def random_servers(random: np.random.Generator) -> Scenario:
+def random_servers(random: np.random.Generator, loads: tuple[float, float] = (0.8, 1.0)) -> Scenario:
     speeds = {f"node{index}": random.uniform(0.5, 2) for index in range(random.integers(2, 6))}
     nodes = [{"name": n, "speed": s, "rejects": True, "delay": random.uniform(0, 0.02)} for n, s in speeds.items()]
     work, phases = str(random.choice(["exponential", "lognormal", "uniform"])), []
     for _ in range(3):
         workers = {name: round(log_uniform(random, 2, 32)) for name in speeds}
-        load = random.uniform(0.8, 1) * sum(workers[name] * speeds[name] for name in speeds) / sum(speeds.values())
+        load = random.uniform(*loads) * sum(workers[name] * speeds[name] for name in speeds) / sum(speeds.values())
         phases.append({"jobs": JOBS, "load": load, "workers": workers, "work": work, "shape": 0.8})
     return Scenario.model_validate({"system": "farm", "node": nodes, "phase": phases})
 
@@ -85,7 +86,10 @@ def fewest_rejections(workload: Workload, farm: Farm, mode: str) -> float:
 
 
 def rejections(drawn: Callable[[np.random.Generator], Scenario] | None, seed: int) -> Vector:
-    """By regime: least-loaded over its best weights and over one told who has room, and shares over the best shares."""
+    """By regime: least-loaded over its best weights and over one told who has room, and shares over the best shares.
+
+    Each is a ratio and a difference.
+    """
     world = generate(scenario_for("full-servers", drawn, seed), seed)
     jobs, phases = world.workload, world.farms_by_time
     regimes = [slice(*ends) for ends in pairwise([*(job for job, _ in world.farms), len(jobs)])]
@@ -103,7 +107,9 @@ def rejections(drawn: Callable[[np.random.Generator], Scenario] | None, seed: in
         return np.array([fewest_rejections(each, farm, mode) for each, (_, farm) in zip(alone, phases, strict=True)])
 
     least_loaded, told = tuned("least-loaded"), by_regime(lambda clock: FastestWithRoom(phases, clock))
-    return np.array([least_loaded / best("least-loaded"), least_loaded / told, tuned("shares") / best("shares")])
+    ours = np.array([least_loaded, least_loaded, tuned("shares")])
+    theirs = np.array([best("least-loaded"), told, best("shares")])
+    return np.stack((ours / np.maximum(theirs, 1 / JOBS), ours - theirs), -1)  # a baseline may reject none
 
 
 def waits(drawn: Callable[[np.random.Generator], Scenario] | None, seed: int) -> Vector:
@@ -125,21 +131,42 @@ def cell(ratios: Vector) -> str:
     return f"{median(ratios.flat):.2f} ({worst}); {(ratios <= TARGET).sum()} of {ratios.size}"
 
 
+def cell_with_excess(pairs: Vector) -> str:
+    return f"{cell(pairs[..., 0])}; {pairs[..., 1].max():+.2%}"
+
+
+def rows(
+    titles: list[str], run: Callable[..., Vector], kinds: list[Any], seed: int, show: Callable[[Vector], str] = cell
+) -> list[list[str]]:
+    columns = [np.array(on_all_cores(run, [(kind, seed + n) for n in range(RUNS)])) for kind in kinds]
+    return [[title, *(show(column[:, row]) for column in columns)] for row, title in enumerate(titles)]
+
+
 def measure(seed: int) -> Figures:
     compiled()
-    rejection_titles = [
-        "Rejections: least-loaded, over the best weights",
-        "Rejections: least-loaded, over a balancer told who has room",
-        "Rejections: shares, over the best shares",
+    titles = [
+        "Least-loaded, over the best weights",
+        "Least-loaded, over a balancer told who has room",
+        "Shares, over the best shares",
     ]
-    wait_titles = [
-        "Wait: `ClassQuantumTuner`, over the best quanta",
-        "Wait: the same, with nine tenths of each switch hidden in the work",
-        "Wait: a plain `Tuner` on live waits, over the best quanta",
-        "Wait: the best single quantum, over the best quanta",
+    servers = table(
+        ["Rejections", "`full-servers`", "Random, loads 0.8 to 1", "Random, loads 0.6 to 0.8"],
+        rows(
+            titles,
+            rejections,
+            [None, random_servers, partial(random_servers, loads=(0.6, 0.8))],
+            seed,
+            cell_with_excess,
+        ),
+    )
+    titles = [
+        "`ClassQuantumTuner`",
+        "The same, with nine tenths of each switch hidden in the work",
+        "A plain `Tuner` on live waits",
+        "The best single quantum",
     ]
-    rows = []
-    for titles, run, drawn in (rejection_titles, rejections, random_servers), (wait_titles, waits, random_classes):
-        columns = [np.array(on_all_cores(run, [(each, seed + n) for n in range(RUNS)])) for each in (None, drawn)]
-        rows += [[title, *(cell(column[:, row]) for column in columns)] for row, title in enumerate(titles)]
-    return {"scenarios": table(["Median (worst); regimes within 10%", "The named scenario", "Random ones"], rows)}
+    classes = table(
+        ["Mean wait, over that of the best quanta", "`job-classes`", "Random"],
+        rows(titles, waits, [None, random_classes], seed),
+    )
+    return {"scenarios": f"{servers}\n\n{classes}"}
