@@ -1,0 +1,143 @@
+"""What was saved in format 2 still opens, whole. The daemon's files are as `kill -9` left them."""
+
+import asyncio
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from support import ROOT, eventually
+from support.plugins import dial_loop
+
+from trimtab import BatchSplitter, ClassQuantumTuner, QuantumTuner, Splitter, Tuner
+from trimtab.adapters.registry import Registry
+from trimtab.daemon.config import load_config
+from trimtab.daemon.loop import Loop
+
+FORMAT_2 = ROOT / "tests" / "fixtures" / "format-2"
+
+KINDS = {kind.__name__: kind for kind in (Tuner, QuantumTuner, ClassQuantumTuner, BatchSplitter)}
+NEXT_PROBES = {
+    "tracking": 18.10041,
+    "two-sided": 16.46774,
+    "one-sided": 24.50297,
+    "one-measurement": 22.39686,
+    "kiefer-wolfowitz": 16.00761,
+    "decaying": 16.68395,
+    "polyak": 16.646,
+    "legendre-2": 20.19387,
+    "legendre-5": 17.50312,
+    "monte-carlo": 5.0,
+}
+
+
+def saved(name):
+    return json.loads((FORMAT_2 / f"{name}.json").read_text())
+
+
+def restored(name):
+    """Having checked that it would save again all that it was given."""
+    state = saved(name)
+    tuner = KINDS[state["kind"]].restore(state)
+    assert_holds(tuner.state(), state)
+    return tuner
+
+
+def leaves(value, path=()):
+    """Every saved value by its place, but for format numbers, and the clock and count of trials, which move on."""
+    if not isinstance(value, dict | list):
+        return {} if path[-1] in ("format", "now", "trials") else {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {place: leaf for key, item in items for place, leaf in leaves(item, (*path, key)).items()}
+
+
+def assert_holds(now, then):
+    found, wanted = leaves(now), leaves(then)
+    assert {place: found.get(place, "lost") for place in wanted} == pytest.approx(wanted)
+
+
+def install(daemon, name, folder_of_nginx=""):
+    daemon.state.mkdir(exist_ok=True)
+    text = (FORMAT_2 / "daemon" / f"{name}.json").read_text()
+    (daemon.state / f"{name}.json").write_text(text.replace("/etc/nginx", str(folder_of_nginx or "/etc/nginx")))
+
+
+@pytest.mark.parametrize("method", NEXT_PROBES)
+def test_each_method_goes_on_where_it_was(method):
+    assert restored(f"methods/{method}").ask().values["x"] == pytest.approx(NEXT_PROBES[method], abs=1e-4)
+
+
+def test_a_tuner_saved_at_night_remembers_the_day():
+    tuner = restored("tuner-with-memory")
+    assert (tuner.regime, tuner.estimate["batch"]) == (2, pytest.approx(20.085505))
+    tuner.ask(features={"rate": 900})
+    assert (tuner.regime, tuner.estimate["batch"]) == (1, pytest.approx(80, abs=2))
+
+
+def test_a_tuner_whose_total_moved_under_an_open_trial():
+    tuner = restored("tuner-with-constraint")
+    assert tuner.ask().values == pytest.approx({"web": 7.6551606, "db": 4.2076449, "cache": 4.8609523})
+    assert tuner.estimate == pytest.approx({"web": 8.7836837, "db": 6.3040723, "cache": 6.1520497})
+
+
+def test_quantum_tuners():
+    assert restored("quantum-tuner").estimate == pytest.approx(0.013625603)
+    assert restored("class-quantum-tuner").estimate == pytest.approx({"query": 0.0053910627, "report": 0.0058009844})
+
+
+def test_a_splitter_keeps_its_nodes_limits():
+    """Restoring learns from the samples that were waiting, so its curves move on."""
+    splitter = Splitter.restore(saved("splitter"))
+    assert splitter.weights == pytest.approx({"a": 0.15, "b": 0.29, "c": 0.56}, abs=0.02)
+    assert [room["most"] for room in splitter.state()["rooms"]] == [2, 4, 8]
+
+
+def test_batch_splitter():
+    assert restored("batch-splitter").split(7000) == {"a": 3994, "b": 1997, "c": 1009}
+
+
+@pytest.mark.parametrize("name", ["jobs", "api", "edge", "nginx", "slice", "tasks"])
+def test_each_adapters_loop_saves_again_all_that_it_loaded(daemon, name):
+    install(daemon, name)
+    configured = next(c for c in load_config(FORMAT_2 / "trimtab.toml", Registry()).loops if c.config.name == name)
+    with ThreadPoolExecutor(1) as disk:
+        loop = Loop(configured, daemon.state, disk)
+        loop.resume()
+        loop.saver.file.path.unlink()
+        asyncio.run(loop.saver.save_now())
+    assert_holds(json.loads(loop.saver.file.path.read_text()), saved(f"daemon/{name}"))
+
+
+def test_a_paused_loop_keeps_its_pause_benefit_and_original(daemon, dial):
+    install(daemon, "dial")
+    dial.write_text(repr(saved("daemon/dial")["tuner"]["expected"]["x"]))
+    daemon.start(dial_loop(dial)).goes_on()
+    status = daemon.status()
+    assert (status["state"], status["original"]) == ("paused", {"x": 80})
+    assert status["benefit"]["ratio"] == pytest.approx(0.5, abs=0.02)
+    daemon.stop()
+    assert float(dial.read_text()) == 80
+
+
+def test_haproxy_gets_its_original_weights_back(daemon, site):
+    install(daemon, "api")
+    site.start(options={"fast": "weight 10", "middling": "weight 20", "slow": "weight 30"})
+    entries = saved("daemon/api")["tuner"]["ledger"]["entries"]
+    site.ask(";".join(f"set weight api/{name} {entry['expected']}" for name, entry in entries.items()))
+    assert max(site.weights().values()) == 256
+    daemon.start(site.loop())
+    eventually(lambda: daemon.metric("loop_up"))
+    daemon.stop()
+    assert site.weights() == {"fast": 10, "middling": 20, "slow": 30}
+
+
+def test_a_rewritten_file_gets_its_original_back(daemon, tmp_path):
+    nginx = shutil.copytree(FORMAT_2 / "nginx", tmp_path / "nginx")
+    (original,) = (copy.read_text() for copy in nginx.glob(".upstream.conf.trimtab-*"))
+    assert (nginx / "upstream.conf").read_text() != original
+    install(daemon, "nginx", nginx)
+    loops = (FORMAT_2 / "trimtab.toml").read_text().split("\n\n")
+    daemon.start(next(loop for loop in loops if '"nginx"' in loop).replace("upstream.conf", "nginx/upstream.conf"))
+    eventually(lambda: daemon.metric("loop_up"))
+    daemon.stop()
+    assert (nginx / "upstream.conf").read_text() == original
