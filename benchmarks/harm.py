@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from support.backlog import loss_over_untouched
 from support.plant import Flight, Plant
 
 from benchmarks.figures import Figures, on_all_cores, table
@@ -53,6 +54,14 @@ def run(seed: int, distance: float) -> Run:
     return Run(ratios[:HOURS].mean(), ratios.mean(), claimed, covered, float(np.mean(ratios == 1)))
 
 
+def backlog_figure(seed: int) -> str:
+    rows = []
+    for busy in 0.6, 0.8, 0.9:
+        ratios = np.array(on_all_cores(loss_over_untouched, [(busy, seed + n) for n in range(SEEDS)]))
+        rows.append([f"{busy:.0%}", np.median(ratios), ratios.max(), f"{(ratios > 1.03).sum()} of {SEEDS}"])
+    return table(["The slow server starts busy", "Median", "Worst", "Runs over 1.03"], rows)
+
+
 def measure(seed: int) -> Figures:
     rows = []
     for title, distance in ("At its best", 0.0), ("A fifth of each range from its best", 0.2):
@@ -62,4 +71,5 @@ def measure(seed: int) -> Figures:
         held = f"{covered.count(True)} of {SEEDS - covered.count(None)}" if distance else ""
         rows.append([title, *losses, f"{sum(claimed)} of {SEEDS}", held, f"{np.mean(compared):.0%}"])
     header = "The system", "First 3 hours", "First day", "Benefit ever claimed", "Interval holds", "At the original"
-    return {"harm": table(header, rows), "harm-summary": f"{rows[0][2]}; benefit falsely claimed in {rows[0][3]}"}
+    summary = f"{rows[0][2]}; benefit falsely claimed in {rows[0][3]}"
+    return {"harm": table(header, rows), "harm-summary": summary, "backlog": backlog_figure(seed)}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.backlog import loss_over_untouched
 from support.plant import Flight, Plant, bowl
 
 from trimtab import Range, Shares
@@ -60,6 +61,34 @@ def test_a_change_of_workload_is_not_blamed_on_a_probe():
     flight.fly(500)
     assert "the workload has changed" in flight.reasons("shift")[0]
     assert flight.tuning.estimate["x"] == pytest.approx(55, abs=8)
+
+
+def test_a_backlog_that_early_probes_caused_is_not_taken_for_the_workloads():
+    ratios = [loss_over_untouched(0.9, seed) for seed in range(30)]
+    assert np.median(ratios) < 0.6
+    assert max(ratios) < 3
+
+
+@pytest.mark.parametrize(
+    ("at_original", "guard", "is_tried", "is_kept"),
+    [
+        ([16.0], {}, True, True),
+        ([100.0], {}, True, False),
+        ([0.1, ErrorRate(0.5, 40)], {}, True, False),
+        ([], {}, True, False),
+        ([16.0], {"compare": False}, False, False),
+    ],
+    ids=["alike", "far worse", "fails fast", "stalls", "forbidden"],
+)
+def test_trouble_before_any_proof_leads_back_to_the_original_unless_that_is_worse(
+    at_original, guard, is_tried, is_kept
+):
+    plant = Plant(bowl(), guard=guard)
+    flight = Flight(plant).fly(12)
+    plant.samples, since = lambda setting: at_original if setting["x"] == 80 else [15.0], len(plant.history)
+    assert any(flight.fly(1).reasons("shift") for _ in range(20))
+    assert (80 in flight.tried(since)) == is_tried
+    assert (flight.tuning.estimate["x"] == 80) == is_kept
 
 
 def test_a_system_that_starts_past_its_limit_is_tuned_back_under_it():

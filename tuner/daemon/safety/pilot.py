@@ -4,6 +4,7 @@ from collections.abc import Callable
 from statistics import fmean
 
 from trimtab.daemon.config_models import LoopConfig, guard_of
+from trimtab.daemon.safety.draining import BRIEF, LONG, USUAL, Patience
 from trimtab.daemon.safety.guard import Breach, Guard
 from trimtab.daemon.safety.meter import Interrupted, Meter, Outcome
 from trimtab.daemon.safety.modes import AFTER, Mode
@@ -15,8 +16,7 @@ from trimtab.saved import State
 from trimtab.spsa.space import Values
 
 WINDOWS_PER_ROUND = 2
-LEAST_RECOVERY, LONGEST_RECOVERY = 2, 32  # windows; a backlog outlives the probe that caused it
-DRAINING = 0.02  # a loss that falls by this much in a window is still recovering
+CLEARLY_WORSE = 1.0  # more than a backlog adds while it begins to drain
 LONGEST_WASH_OUT = 8
 LONGEST_STAY = 64  # windows at the last good setting, when cuts come one after another
 OVERLOAD = 10.0  # times the recent loss
@@ -197,31 +197,56 @@ class Pilot:
         return outcome.loss
 
     async def _recover(self, worst: float, breach: Breach, untold_loss: float | None = None) -> None:
-        """If the last good setting is fine, tuning was to blame. If not, the workload has changed."""
-        guard, previous = self._guard, worst
+        """If an earlier setting is fine, tuning was to blame. If not, the workload has changed."""
+        guard, tuning, doubted = self._guard, self._tuning, self._last_good_is_doubted
+
+        def is_fine(outcome: Outcome) -> bool:
+            return not outcome.breach and (not breach.crept or guard.has_recovered(outcome.window, worst))
+
         if breach.crept:
-            self._tuning.fall_back_to_landmark()
-        for windows in range(1, LONGEST_RECOVERY + 1):
-            outcome = await self._measure(self._safe_aim)
-            window = outcome.window
-            if outcome.starvation:
-                self._tuning.retreat()
-                return self._say("idle", outcome.starvation)
-            if not outcome.breach and (not breach.crept or guard.has_recovered(window, worst)):
-                if breach.crept:
-                    guard.forget_recent()
-                guard.accept(window)
-                self._tuning.retreat()
-                return await self._stay()
-            if windows >= LEAST_RECOVERY and window.mean > previous - DRAINING * abs(previous):
-                break
-            previous = window.mean
+            tuning.fall_back_to_landmark()
+        patience = BRIEF if doubted else LONG if tuning.explores else USUAL
+        outcome = await self._wait_at(self._safe_aim, is_fine, worst, patience)
+        if doubted and not outcome.starvation and not is_fine(outcome):
+            self._say("check", "the loss is not falling, and tuning has shown no benefit yet; the original is tried")
+            original = await self._wait_at(Aim.ORIGINAL, is_fine, outcome.window.mean, LONG)
+            if not _is_clearly_worse(original, outcome):
+                tuning.start_from_original()
+                outcome, untold_loss = original, None
+        if outcome.starvation:
+            tuning.retreat()
+            self._say("idle", outcome.starvation)
+        elif is_fine(outcome):
+            if breach.crept:
+                guard.forget_recent()
+            guard.accept(outcome.window)
+            tuning.retreat()
+            await self._stay()
+        else:
+            self._accept_shift(outcome, untold_loss)
+
+    @property
+    def _last_good_is_doubted(self) -> bool:
+        """Harm can lag its cause, so a setting may have passed for good while its backlog was still short."""
+        benefit = self.proof.benefit
+        may_try_original = self._config.compare and not self.proof.original_is_unsafe
+        return self._tuning.explores and may_try_original and not (benefit and benefit.verdict == "better")
+
+    async def _wait_at(self, aim: Aim, is_fine: Callable[[Outcome], bool], loss: float, patience: Patience) -> Outcome:
+        losses = [loss]
+        while True:
+            outcome = await self._measure(aim)
+            losses.append(outcome.window.mean)
+            if outcome.starvation or is_fine(outcome) or patience.is_spent(losses):
+                return outcome
+
+    def _accept_shift(self, outcome: Outcome, untold_loss: float | None) -> None:
         if outcome.breach:
             self.proof.put_off()
-            self._level_before_trouble = self._level_before_trouble or guard.best_level
-        guard.start_over(window)
-        why = outcome.breach.why if outcome.breach else f"the loss is {window.mean:.4g}"
-        self._say("shift", f"at the last good setting too, {why}; the workload has changed")
+            self._level_before_trouble = self._level_before_trouble or self._guard.best_level
+        self._guard.start_over(outcome.window)
+        why = outcome.breach.why if outcome.breach else f"the loss is {outcome.window.mean:.4g}"
+        self._say("shift", f"at an earlier setting too, {why}; the workload has changed")
         if untold_loss is not None:
             self._tuning.learn(untold_loss, good=False)
 
@@ -255,7 +280,7 @@ class Pilot:
         self._cuts = self._cuts + 1 if breach else 0
         if not breach:
             (self._guard.start_over if self._guard.level is None else self._guard.accept)(outcome.window)
-        if record.rest_left <= 0 or self._cuts > LEAST_RECOVERY:
+        if record.rest_left <= 0 or self._cuts > USUAL.least:
             self.proof.start_over()
             self._guard, self._cuts = Guard(self._config), 0
             self._say("retry", f"{f'at the original setting {breach.why}, so ' if breach else ''}tuning is tried again")
@@ -285,3 +310,9 @@ class Pilot:
         self._mode = Mode.TUNING if mode in (Mode.HOLDING, Mode.OBSERVING) else mode
         self._original = dict(saved["original"])
         self.proof.load(saved)
+
+
+def _is_clearly_worse(outcome: Outcome, before: Outcome) -> bool:
+    fails, failed = (bool(each.breach and each.breach.of_errors) for each in (outcome, before))
+    rise = outcome.window.mean - before.window.mean
+    return bool(outcome.starvation) or (fails and not failed) or rise > CLEARLY_WORSE * abs(before.window.mean)
