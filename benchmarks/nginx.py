@@ -15,10 +15,11 @@ from benchmarks.figures import Figures, Unavailable, table
 
 SERVICE_SECONDS = {"a": 0.025, "b": 0.1}  # long beside the delays of a busy machine
 WORKERS = 5
-LOADS = 0.25, 0.35  # of both servers' capacity; at 0.4 the even split that it starts from overloads the slow one
+# The fast server's first weight, by the load on both; from 0.4 up an even split overloads the slow one.
+STARTS = {0.35: 500, 0.7: 800}
 FIXED_WEIGHTS = [500, 800, 880, 930, 970, 999]  # the fast server's, of 1000
 RUNS = 3
-START_UP_SECONDS, SEARCH_SECONDS, TUNED_SECONDS = 7, 15, 150
+START_UP_SECONDS, SEARCH_SECONDS, TUNED_SECONDS = 7, 15, 240
 
 
 def latency(load: float, seconds: float, weight: int | None, seed: int) -> float:
@@ -27,8 +28,8 @@ def latency(load: float, seconds: float, weight: int | None, seed: int) -> float
     with tempfile.TemporaryDirectory() as folder:
         site, daemon = NginxSite(Path(folder), SERVICE_SECONDS, WORKERS), Daemon(Path(folder))
         try:
-            if weight:
-                site.set_weights(weight, 1000 - weight)
+            first = weight or STARTS[load]
+            site.set_weights(first, 1000 - first)
             site.start(measured=not weight)
             if not weight:
                 daemon.start(site.loop)
@@ -47,9 +48,10 @@ def measure(seed: int) -> Figures:
         raise Unavailable("nginx or Prometheus is not installed; `make test` installs them")
     rows, seeds = [], range(seed, seed + RUNS)
     with ProcessPoolExecutor(2 * RUNS) as pool:  # they mostly sleep
-        for load in LOADS:
-            search = pool.map(partial(latency, load, SEARCH_SECONDS, seed=seed + RUNS), FIXED_WEIGHTS)
-            searched = dict(zip(FIXED_WEIGHTS, search, strict=True))
+        for load, start in STARTS.items():
+            weights = [weight for weight in FIXED_WEIGHTS if weight >= start]
+            search = pool.map(partial(latency, load, SEARCH_SECONDS, seed=seed + RUNS), weights)
+            searched = dict(zip(weights, search, strict=True))
             weight = min(searched, key=searched.__getitem__)
             tuned = pool.map(partial(latency, load, TUNED_SECONDS, None), seeds)
             # The baseline runs beside the part that counts, so that whatever else the machine does slows both.
@@ -57,5 +59,6 @@ def measure(seed: int) -> Figures:
             best = list(pool.map(partial(latency, load, TUNED_SECONDS / 3, weight), seeds))
             ratios = [one / other for one, other in zip(tuned, best, strict=True)]
             fixed = f"{weight}:{1000 - weight}, {1000 * median(best):.1f} ms"
-            rows.append([f"{load:.0%}", fixed, searched[500] / searched[weight], median(ratios), max(ratios)])
-    return {"nginx": table(["Load", "Best fixed weights", "Even weights", "Tuned, median", "Tuned, worst"], rows)}
+            untouched = f"{searched[start] / searched[weight]:.2f}, at {start}:{1000 - start}"
+            rows.append([f"{load:.0%}", fixed, untouched, median(ratios), max(ratios)])
+    return {"nginx": table(["Load", "Best fixed weights", "Untouched", "Tuned, median", "Tuned, worst"], rows)}
