@@ -8,7 +8,7 @@ from trimtab.adapters.celery.store import Split, normalised
 from trimtab.decision import Decision
 from trimtab.readings import Reading
 from trimtab.split.fleet import Fleet
-from trimtab.split.health import HUNG, LONGEST_RETRY_ROUNDS
+from trimtab.split.health import LONGEST_RETRY_ROUNDS
 from trimtab.split.node import Node
 from trimtab.split.report import node_readings
 
@@ -27,7 +27,6 @@ class SplitModel:
         self.estimate: Split | None = None
         self.readings: list[Reading] = []  # a copy, for the metrics thread
         self._in_broker: dict[str, int] = {}
-        self._back_at: dict[str, float] = {}
         self._requests = 0
         self._urgent = False
 
@@ -48,10 +47,6 @@ class SplitModel:
         node.unanswered = max(node.unanswered - 1, 0) if event.ok is None else 0
         if event.ok:
             self._curves.note(node.index, event)
-            if node.health.shunned == HUNG:
-                self._back_at[queue] = event.at
-            if sent_at < self._back_at.get(queue, sent_at) and event.runtime:
-                ahead, latency = 0, event.runtime  # the rest was the outage, which says nothing of the workers' speed
             if len(self.fleet.samples) < MOST_VALUES_HELD:
                 self.fleet.samples.extend((node.index, ahead, sent_at, latency))
             self._urgent |= node.watched and self.fleet.warden.succeeded(node, sent_at)

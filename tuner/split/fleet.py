@@ -94,6 +94,7 @@ class Fleet:
         successes = np.bincount(samples[:, 0].astype(np.intp), minlength=len(self.nodes)).tolist()
         for node, count in zip(self.nodes, successes, strict=True):
             node.health.outcomes += count
+        self.warden.excuse_outages(samples, self.weigher.curves.base)
         return self.weigher.learn(samples, windows)
 
     def _missed_answers(self, now: float, in_flight: Vector) -> Vector:

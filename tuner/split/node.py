@@ -8,6 +8,7 @@ from trimtab.split.health import Health
 class Node:
     __slots__ = (
         "alarm",
+        "back_at",
         "cap",
         "channels",
         "draining",
@@ -43,6 +44,7 @@ class Node:
         self.index = -1  # while it is in none
         self.health = Health()
         self.failures = 0
+        self.back_at = -math.inf  # when it first answered after it last hung; infinite until it does
         self.watched = False  # its health would change with a success
         self.weight = 0.0
         self.preference = 1.0  # its weight before limits, for a picker that enforces them itself

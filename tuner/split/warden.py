@@ -1,5 +1,7 @@
 """Which of a fleet's nodes are shunned, when they are tried again, and what their failures cost."""
 
+import math
+
 import numpy as np
 
 from trimtab.decision import Decision
@@ -19,6 +21,7 @@ class Warden:
     def __init__(self, nodes: list[Node], decisions: list[Decision]) -> None:
         self.nodes, self.decisions = nodes, decisions
         self._guilty_run = health.SHORTEST_RUN
+        self._excused: set[Node] = set()  # until each answers a request that was sent after its hang
 
     def start_slowly(self, node: Node) -> None:
         node.health.warming, node.watched = health.WARM_UP_SUCCESSES, True
@@ -73,6 +76,24 @@ class Warden:
             if not (node := self.nodes[index]).health.shunned:
                 cause = f"it has answered none of {node.unanswered} requests in {now - node.waiting_since:.3g} s"
                 self._shun(node, health.HUNG, now, requests, cause)
+                if node not in self._excused:  # one that falls silent again so soon is slow, not frozen
+                    node.back_at = math.inf
+                    self._excused.add(node)
+
+    def excuse_outages(self, samples: Vector, usual_latencies: Vector) -> None:
+        """A request that sat out a hang is timed from the hang's end, since only that part shows the node's speed."""
+        self._excused = {node for node in self._excused if node.index >= 0}
+        if not self._excused:
+            return
+        indices, starts, latencies = samples[:, 0].astype(np.intp), samples[:, 2], samples[:, 3]
+        ends, first_ends = starts + latencies, np.full(len(self.nodes), np.inf)
+        np.fmin.at(first_ends, indices, ends)
+        for node in self._excused:
+            node.back_at = float(first_ends[node.index]) if node.back_at == math.inf else node.back_at
+        back = np.array([node.back_at for node in self.nodes])[indices]
+        rows = np.flatnonzero((starts < back) & (back <= ends) & np.isfinite(ends))
+        samples[rows, 3] = np.minimum(latencies[rows], ends[rows] - back[rows] + usual_latencies[indices[rows]])
+        self._excused -= {self.nodes[index] for index in np.unique(indices[starts >= back]).tolist()}
 
     def failure_penalty(self, windows: float) -> Vector:
         """Only failures beyond those that all nodes have count against one."""

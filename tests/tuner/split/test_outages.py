@@ -1,0 +1,47 @@
+"""A node that goes silent and then answers all that it was sent. It may have been frozen, or have become slow."""
+
+import heapq
+import random
+
+import pytest
+
+from trimtab import Splitter
+from trimtab.simulator.round_robin import VirtualClock
+
+RATE, SERVICE_SECONDS = 70, 0.012
+
+pytestmark = [pytest.mark.parametrize("mode", ["least-loaded", "shares"]), pytest.mark.parametrize("seed", range(3))]
+
+
+def share_of_b(mode, seed, finish_on_b, span, workers=2):
+    """Of two like nodes. `finish_on_b(start, work)` is when `b` ends a request."""
+    coins, clock, ends, now, picks = random.Random(seed), VirtualClock(), [], 0.0, []
+    splitter = Splitter(["a", "b"], mode=mode, seed=seed, clock=clock)
+    free_at = {node: [0.0] * workers for node in "ab"}
+    while (now := now + coins.expovariate(RATE)) < span[1]:
+        while ends and ends[0][0] < now:
+            clock.now, _, ticket = heapq.heappop(ends)
+            ticket.done()
+        clock.now = now
+        ticket = splitter.pick()
+        start, work = max(free_at[ticket.node][0], now), SERVICE_SECONDS * coins.uniform(0.8, 1.2)
+        finish = finish_on_b(start, work) if ticket.node == "b" else start + work
+        heapq.heapreplace(free_at[ticket.node], finish)
+        heapq.heappush(ends, (finish, now, ticket))
+        picks += [ticket.node == "b"] if now > span[0] else []
+    return sum(picks) / len(picks)
+
+
+@pytest.mark.parametrize(("began", "ended"), [(0, 3), (0, 30), (5, 8), (20, 50)])
+def test_a_freeze_is_not_held_against_its_speed(mode, seed, began, ended):
+    def finish(start, work):
+        return (ended if began <= start < ended else start) + work
+
+    assert share_of_b(mode, seed, finish, (ended + 20, ended + 25)) > 0.1
+
+
+@pytest.mark.parametrize("workers", [2, 64])
+def test_a_node_that_has_become_very_slow_is_not_excused(mode, seed, workers):
+    assert (
+        share_of_b(mode, seed, lambda start, work: start + work * (200 if start > 10 else 1), (15, 45), workers) < 0.03
+    )
