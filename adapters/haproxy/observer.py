@@ -72,16 +72,20 @@ class Observer:
         return urgent
 
     def _take_lines(self, news: list[Counters], in_flight: list[int]) -> list[int]:
-        inbox = self._inbox
+        inbox, answers = self._inbox, np.array([new.answers for new in news], dtype=float)
+        self.lines["unusable"] += inbox.unusable
+        inbox.unusable = 0
+        if not inbox.rows:
+            self._last_answers, self.latencies = answers, np.empty(0)
+            return [0] * len(news)
         rows = np.array(inbox.rows).reshape(-1, len(FIELDS))
         del inbox.rows[:]
-        servers, answers = rows[:, SERVER].astype(np.intp), np.array([new.answers for new in news], dtype=float)
+        servers = rows[:, SERVER].astype(np.intp)
         logged = np.bincount(servers, minlength=len(news))
         # A line can come a little before or after its count. If there are more than that, none is believed.
         vouched = logged <= 1.05 * np.maximum(answers, self._last_answers) + in_flight + SPARE_LINES
         self._last_answers, believed = answers, rows[vouched[servers]]
-        self.lines.update(used=len(believed), unusable=inbox.unusable, stray=len(rows) - len(believed))
-        inbox.unusable = 0
+        self.lines.update(used=len(believed), stray=len(rows) - len(believed))
         self.latencies = believed[believed[:, LOCAL_START] >= self._window_began, LATENCY]
         if len(believed):
             whole = len(believed) + SPARE_LINES >= WHOLE_LOG * answers.sum()

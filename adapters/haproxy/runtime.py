@@ -4,6 +4,7 @@ import asyncio
 import csv
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 from weakref import WeakValueDictionary
@@ -20,6 +21,10 @@ MOST_BYTES = 32 << 20
 SERVERS_PER_CALL = 16  # a command line must fit HAProxy's buffer
 # Version 2.6 reports `balance random` as "unknown".
 MODES = {"leastconn": "least-loaded", "roundrobin": "shares", "random": "shares", "unknown": "shares"}
+COLUMNS = (
+    *("svname", "algo", "bck", "mode", "status", "weight", "uweight", "scur", "qcur", "stot", "wretr", "wredis"),
+    *("econ", "eresp", "hrsp_1xx", "hrsp_2xx", "hrsp_3xx", "hrsp_4xx", "hrsp_5xx"),
+)
 USE_WEIGHTS = "use `balance leastconn`, `balance roundrobin` or `balance random` in haproxy.cfg"
 
 _turns: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
@@ -68,7 +73,7 @@ class Runtime:
         facts = dict(FACTS.findall(info))
         if level != "admin" or not facts.get("Pid", "").isdigit():
             raise InputError(f"{self._socket} does not answer as HAProxy does; give a `stats socket` of haproxy.cfg")
-        rows = list(csv.DictReader(stats.splitlines())) if stats.startswith("# pxname") else []
+        rows = _rows(stats) if stats.startswith("# pxname") else []
         if not rows or rows[-1]["svname"] != "BACKEND":
             names = [name for name in (await self._call("show backend")).splitlines() if NAME.fullmatch(name)]
             raise InputError(
@@ -145,6 +150,18 @@ class Runtime:
 def _answers(text: str) -> list[str]:
     """Each command's answer ends with an empty line, and may be nothing else."""
     return [answer.strip() for answer in re.findall(r"((?:.+\n)*)\n", text)]
+
+
+def _rows(stats: str) -> list[dict[str, str]]:
+    """Only the columns in use, of about 200, since every loop reads them every second."""
+    header, *lines = stats.splitlines()
+    places = _places(header)
+    return [{column: row[place] if place < len(row) else "" for column, place in places} for row in csv.reader(lines)]
+
+
+@lru_cache(maxsize=4)
+def _places(header: str) -> list[tuple[str, int]]:
+    return [(column, place) for place, column in enumerate(header.split(",")) if column in COLUMNS]
 
 
 def _server(row: Mapping[str, str], configured: Mapping[str, int]) -> Server:
