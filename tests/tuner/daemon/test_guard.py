@@ -66,7 +66,12 @@ def test_a_change_of_workload_is_not_blamed_on_a_probe():
 def test_a_backlog_that_early_probes_caused_is_not_taken_for_the_workloads():
     ratios = [loss_over_untouched(0.9, seed) for seed in range(30)]
     assert np.median(ratios) < 0.6
-    assert max(ratios) < 3
+    assert max(ratios) < 1.5
+
+
+@pytest.mark.parametrize("seed", [20278, 20031, 20234])  # their first steps go the wrong way
+def test_a_backlog_that_tuning_left_drains_before_more_probes(seed):
+    assert loss_over_untouched(0.9, seed) < 2
 
 
 @pytest.mark.parametrize(

@@ -22,3 +22,5 @@ BRIEF = Patience(least=1, span=1)
 USUAL = Patience(least=2, span=1)
 # Jobs are measured as they finish, so the loss goes on rising for a while after a backlog has begun to drain.
 LONG = Patience(least=4, span=3)
+# A busy system drains more slowly than its loss varies, and probes made amid a backlog mislead.
+LONGEST = Patience(least=16, span=8)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from statistics import fmean
 
 from trimtab.daemon.config_models import LoopConfig, guard_of
-from trimtab.daemon.safety.draining import BRIEF, LONG, USUAL, Patience
+from trimtab.daemon.safety.draining import BRIEF, LONG, LONGEST, USUAL, Patience
 from trimtab.daemon.safety.guard import Breach, Guard
 from trimtab.daemon.safety.meter import Interrupted, Meter, Outcome
 from trimtab.daemon.safety.modes import AFTER, Mode
@@ -212,7 +212,7 @@ class Pilot:
             original = await self._wait_at(Aim.ORIGINAL, is_fine, outcome.window.mean, LONG)
             if not _is_clearly_worse(original, outcome):
                 tuning.start_from_original()
-                outcome, untold_loss = original, None
+                outcome, untold_loss = await self._drain(original, is_fine), None
         if outcome.starvation:
             tuning.retreat()
             self._say("idle", outcome.starvation)
@@ -232,12 +232,18 @@ class Pilot:
         may_try_original = self._config.compare and not self.proof.original_is_unsafe
         return self._tuning.explores and may_try_original and not (benefit and benefit.verdict == "better")
 
-    async def _wait_at(self, aim: Aim, is_fine: Callable[[Outcome], bool], loss: float, patience: Patience) -> Outcome:
+    async def _drain(self, first: Outcome, is_fine: Callable[[Outcome], bool]) -> Outcome:
+        def settles_it(outcome: Outcome) -> bool:
+            return is_fine(outcome) or _is_clearly_worse(outcome, first)
+
+        return first if is_fine(first) else await self._wait_at(Aim.ORIGINAL, settles_it, first.window.mean, LONGEST)
+
+    async def _wait_at(self, aim: Aim, enough: Callable[[Outcome], bool], loss: float, patience: Patience) -> Outcome:
         losses = [loss]
         while True:
             outcome = await self._measure(aim)
             losses.append(outcome.window.mean)
-            if outcome.starvation or is_fine(outcome) or patience.is_spent(losses):
+            if outcome.starvation or enough(outcome) or patience.is_spent(losses):
                 return outcome
 
     def _accept_shift(self, outcome: Outcome, untold_loss: float | None) -> None:
