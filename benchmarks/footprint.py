@@ -20,7 +20,8 @@ from trimtab.daemon.adapted.tuning import AdaptedTuning
 from trimtab.daemon.config import ConfiguredLoop
 from trimtab.daemon.loop import Loop
 
-MANY, SECONDS, WINDOWS = 100, 20, 1_000_000
+MANY, WINDOWS = 100, 1_000_000
+SECONDS = 60  # several windows, since loops that start together work in bursts
 
 
 def megabytes(process: psutil.Process) -> float:
