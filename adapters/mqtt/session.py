@@ -11,6 +11,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from trimtab.adapters.mqtt.config import MqttConfig
+from trimtab.adapters.mqtt.sockets import CarefulLoop
 from trimtab.adapters.secrets import secret
 from trimtab.text import InputError
 
@@ -18,6 +19,7 @@ CALL_SECONDS = 5.0
 KEEPALIVE_SECONDS = 15
 LARGEST_PACKET = 1 << 20  # an MQTT 5 broker drops larger ones, which would otherwise be read whole
 FIRST_REFUSAL_CODE = 0x80
+LOST = "the connection was lost"
 
 _unheard = logging.Logger("mqtt")  # the client's own complaints repeat ours
 _unheard.addHandler(logging.NullHandler())
@@ -53,6 +55,7 @@ class Session:
             tls_context=config.tls.context() if config.tls else None,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
+        self._client._loop = CarefulLoop(self._client._client)  # type: ignore[assignment]
         self._ready, self._closing = asyncio.Event(), asyncio.Event()
         self._trouble = ""
         self._task = asyncio.create_task(self._run())
@@ -81,7 +84,7 @@ class Session:
         try:
             await asyncio.wait([lost, closing], return_when=asyncio.FIRST_COMPLETED)
             if lost.done() and lost.exception():
-                raise aiomqtt.MqttError("the connection was lost")
+                raise aiomqtt.MqttError(LOST)
         finally:
             lost.cancel()
             closing.cancel()
@@ -107,10 +110,17 @@ class Session:
 
     async def publish_setting(self, payload: bytes) -> None:
         await self.connected()
+        sending = asyncio.create_task(self._client.publish(self._config.topic("setting"), payload, qos=1, retain=True))
         try:
-            await self._client.publish(self._config.topic("setting"), payload, qos=1, retain=True)
+            # Left alone, it would wait out its time for an answer from a broker that has gone.
+            await asyncio.wait([sending, self._task], return_when=asyncio.FIRST_COMPLETED)
+            if not sending.done():
+                raise self._error(self._trouble or LOST)
+            sending.result()
         except aiomqtt.MqttError as error:
-            raise self._error(str(error)) from None
+            raise self._error(str(error) if self._client._client.is_connected() else LOST) from None
+        finally:
+            sending.cancel()
 
     async def close(self) -> None:
         self._closing.set()
