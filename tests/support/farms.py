@@ -27,8 +27,8 @@ def changed(farm, name, **changes):
 class Run:
     """One splitter, through one farm after another."""
 
-    def __init__(self, farm, **options):
-        self.clock, self.decisions, self._runs = VirtualClock(), [], 0
+    def __init__(self, farm, first_workload=0, **options):
+        self.clock, self.decisions, self._runs = VirtualClock(), [], first_workload
         self.splitter = Splitter(farm, seed=1, clock=self.clock, on_decision=self.decisions.append, **options)
 
     def serve(self, farm, count, load=0.5):

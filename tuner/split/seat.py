@@ -3,19 +3,21 @@
 import math
 from collections import deque
 
+from trimtab.split.health import HUNG
 from trimtab.split.node import Node
 from trimtab.split.room import Room
 
 MOST_COHORTS = 16
+PROMPT = 0.1  # of the silence before it
 
 
 class Cohort:
     """A node's open requests from between two reviews, which are written off together if they are never closed."""
 
-    __slots__ = ("ended", "open")
+    __slots__ = ("dropped", "ended", "open")
 
     def __init__(self) -> None:
-        self.open, self.ended = 0, math.inf
+        self.open, self.ended, self.dropped = 0, math.inf, False
 
 
 class Seat(Node):
@@ -33,6 +35,16 @@ class Seat(Node):
         self.bias = self.cap_due = self.floor_due = 0.0
         self.limited = False
         self.credit = 0.5  # of the way to its next turn
+
+    def has_dropped_its_backlog(self, start: float, now: float) -> bool:
+        """Given an answer. A hung node that first answers a new request, and promptly, is not working on the old."""
+        return self.health.shunned == HUNG and 0 <= now - start < PROMPT * (now - self.waiting_since)
+
+    def write_off_all(self) -> None:
+        for cohort in *self.cohorts, self.cohort:
+            cohort.open, cohort.dropped = 0, True
+        self.in_flight, self.cohort = 0, Cohort()
+        self.cohorts.clear()
 
     def write_off_lost_requests(self, now: float) -> None:
         cohorts = self.cohorts

@@ -158,9 +158,14 @@ class Splitter:
             if cohort is None:
                 return
             ticket._cohort = None
+            if seat.watched and ok and seat.has_dropped_its_backlog(ticket._start, self._clock()):
+                seat.write_off_all()
             if cohort.open:  # otherwise it was written off
                 cohort.open -= 1
                 seat.in_flight -= 1
+                self._picker.released(seat)
+            elif cohort.dropped:  # what seemed to be ahead of it was not there
+                ticket._ahead = min(ticket._ahead, seat.in_flight)
                 self._picker.released(seat)
             if seat.index < 0:
                 return

@@ -1,11 +1,13 @@
-"""A node that goes silent and then answers all that it was sent. It may have been frozen, or have become slow."""
+"""A node that goes silent and then answers. It may have been frozen, have become slow, or have lost its requests."""
 
 import heapq
 import random
 
 import pytest
+from support.farms import EQUAL, Run
 
 from trimtab import Splitter
+from trimtab.simulator.farm import Machine
 from trimtab.simulator.round_robin import VirtualClock
 
 RATE, SERVICE_SECONDS = 70, 0.012
@@ -45,3 +47,24 @@ def test_a_node_that_has_become_very_slow_is_not_excused(mode, seed, workers):
     assert (
         share_of_b(mode, seed, lambda start, work: start + work * (200 if start > 10 else 1), (15, 45), workers) < 0.03
     )
+
+
+@pytest.mark.parametrize("hung", ["a", "abcdef"])
+def test_requests_that_a_hang_swallowed_stop_counting_when_it_ends(mode, seed, hung):
+    run = Run(EQUAL, mode=mode, first_workload=100 * seed).serve(EQUAL, 2000)
+    run.serve(EQUAL | dict.fromkeys(hung, Machine(fault="hang")), 3000).serve(EQUAL, 600)
+    assert set(run.splitter.in_flight.values()) == {0}
+    assert min(map(run.serve(EQUAL, 3000).share, EQUAL)) > 0.13
+
+
+def test_a_backlog_that_is_being_worked_off_still_counts(mode, seed):
+    run = Run(EQUAL, mode=mode, first_workload=100 * seed).serve(EQUAL, 2000)
+    tickets = []
+    for _ in range(1000):
+        run.clock.now += 0.1
+        tickets.append(run.splitter.pick())
+    held = run.splitter.in_flight
+    assert run.reasons("shun")
+    oldest = next(ticket for ticket in tickets if ticket.node == "a")
+    oldest.done()
+    assert run.splitter.in_flight["a"] == held["a"] - 1 > 50
