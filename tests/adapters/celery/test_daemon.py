@@ -61,6 +61,20 @@ def test_a_queue_that_has_no_worker_fails_or_hangs_loses_its_share_and_wins_it_b
         eventually(shunned, 60)
         slow.feel("well")
         eventually(back, 60)
+    # A comparison at the original also gives it a share, so only a tuned one shows that it is forgiven.
+    eventually(lambda: daemon.metric("knob_estimate", knob="shares.slow") > 0.1, 60)
+
+
+def test_a_queue_that_is_shunned_during_a_pause_is_explained_when_its_share_moves(site, daemon):
+    two_queues(site)
+    daemon.start(site.loop(QUEUES))
+    daemon.ask("pause")
+    site.workers["slow"].feel("failing")
+    site.load(30, 0.01)
+    eventually(lambda: daemon.metric("node_shunned", node="slow"), 60)
+    assert "in a row have failed" not in daemon.log
+    daemon.ask("resume")
+    eventually(lambda: share_of_slow(site) < 0.01 and "in a row have failed" in daemon.log)
 
 
 def test_it_goes_on_after_a_broker_restart_and_yields_to_a_person(site, daemon):
