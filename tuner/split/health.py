@@ -35,6 +35,11 @@ class Health:
         rounds, self.retry_rounds = self.retry_rounds, min(2 * self.retry_rounds, LONGEST_RETRY_ROUNDS)
         return rounds
 
+    def pardon(self) -> None:
+        """The failures of an outage that has ended must not pass for a habit."""
+        caught = min(self.run, self.failures)
+        self.shunned, self.failures, self.outcomes = "", self.failures - caught, self.outcomes - caught
+
     def forgive(self, fade: float) -> None:
         self.failures *= fade
         self.outcomes *= fade

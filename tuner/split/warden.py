@@ -31,17 +31,16 @@ class Warden:
         state = node.health
         if state.shunned == health.FAILING and start < node.shunned_at:
             return False  # sent before the trouble began
-        healed, state.run = bool(state.shunned), 0
-        if healed:
+        if healed := bool(state.shunned):
             self._heal(node, start)
         elif state.warming:
             state.warming -= 1
+        state.run = 0
         node.watched = bool(state.warming)
         return healed
 
     def _heal(self, node: Node, start: float) -> None:
-        node.health.shunned = ""
-        node.health.failures = min(node.health.failures, node.health.outcomes - node.health.failures) / 2
+        node.health.pardon()
         if start >= node.shunned_at:
             self.start_slowly(node)
         self.decisions.append(Decision("heal", f"{node.name} has answered again, and may win its share back"))

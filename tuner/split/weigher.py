@@ -93,8 +93,8 @@ class Weigher:
     def missed_answers(self, in_flight: Vector, silence: Vector) -> Vector:
         """How many answers each node would have given in its silence, were it well."""
         base, curves = self.curves.base, self.curves
-        overdue: Vector = np.maximum(silence - 2 * base, 0) * np.minimum(curves.capacity, in_flight / base)
-        return overdue / max(curves.scatter, 1.0)
+        overdue: Vector = np.clip(silence - 2 * base, 0, LONGEST_SECONDS)
+        return overdue * np.minimum(curves.capacity, in_flight / base) / max(curves.scatter, 1.0)
 
     def propose(self, usable: Flags, missed: Vector, penalty: Vector) -> Proposal:
         """For the usable nodes."""

@@ -68,3 +68,14 @@ def test_a_backlog_that_is_being_worked_off_still_counts(mode, seed):
     oldest = next(ticket for ticket in tickets if ticket.node == "a")
     oldest.done()
     assert run.splitter.in_flight["a"] == held["a"] - 1 > 50
+
+
+@pytest.mark.parametrize("at_once", [3, 40])
+def test_one_outage_is_not_taken_for_a_habit_of_failing(mode, seed, at_once):
+    farm = dict.fromkeys("ab", Machine(workers=2))
+    run = Run(farm, mode=mode, first_workload=100 * seed).serve(farm, 200, 0.2)
+    for ticket in [run.splitter.pick() for _ in range(4 * at_once)]:
+        run.clock.now += 0.01
+        ticket.done(ticket.node == "a")
+    assert run.reasons("shun")
+    assert run.serve(farm, 1000, 0.2).serve(farm, 1000, 0.2).share("b") > 0.2
