@@ -1,7 +1,6 @@
 """Blocking calls to the broker, kept off the event loop."""
 
 import asyncio
-import ssl
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -10,7 +9,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
-from trimtab.adapters.celery.store import TIMEOUTS
+from trimtab.adapters.celery.connecting import connection_to
 
 T = TypeVar("T")
 
@@ -49,7 +48,7 @@ class Line:
             future, function = call
             if future.set_running_or_notify_cancel():
                 try:
-                    connection = connection or self._connect()
+                    connection = connection or connection_to(self._url)
                     future.set_result(function(connection))
                 except Exception as error:
                     future.set_exception(self._without_password(error))
@@ -57,13 +56,6 @@ class Line:
             with suppress(Exception):
                 connection.release()
         self._ended.set_result(None)
-
-    def _connect(self) -> Any:
-        from kombu import Connection  # an extra, whose absence the config reports
-
-        # Left to itself, kombu checks no certificate.
-        tls = {"ssl_cert_reqs": ssl.CERT_REQUIRED} if urlsplit(self._url).scheme == "rediss" else False
-        return Connection(self._url, ssl=tls, transport_options=dict(TIMEOUTS))
 
     def _without_password(self, error: Exception) -> ConnectionError:
         parts, text = urlsplit(self._url), str(error) or type(error).__name__

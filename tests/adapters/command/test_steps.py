@@ -3,14 +3,13 @@ import base64
 import json
 import os
 import ssl
-import subprocess
 import threading
 
 import psutil
 import pytest
 from support import eventually
+from support.certificates import self_signed
 from support.prometheus_target import Target
-from support.servers import installed
 
 from trimtab.text import InputError
 
@@ -182,15 +181,13 @@ def test_a_failed_call_is_explained_without_its_password(drive, loop, target, fa
 
 
 def test_tls_is_verified(drive, loop, tmp_path):
-    arguments = "req -x509 -newkey ed25519 -nodes -keyout key -out ca -subj /CN=t -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run([installed("openssl"), *arguments.split()], cwd=tmp_path, check=True, capture_output=True)
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(tmp_path / "ca", tmp_path / "key")
+    tls.load_cert_chain(*self_signed(tmp_path))
     with Target(tls) as target:
         step = f'url = "{target.url}/{{{{x}}}}"'
         with pytest.raises(InputError, match="certificate"):
             drive(loop(apply=f"[{{ {step} }}]")).apply(x=1)
-        drive(loop(apply=f'[{{ {step}, ca_file = "ca" }}]')).apply(x=2)
+        drive(loop(apply=f'[{{ {step}, ca_file = "cert.pem" }}]')).apply(x=2)
     assert [request.path for request in target.requests] == ["/2"]
 
 

@@ -8,6 +8,7 @@ import tomllib
 
 import pytest
 from support import ROOT, eventually
+from support.certificates import self_signed
 from support.mqtt import Device
 from support.plugins import bowl_loop
 from support.servers import installed
@@ -134,9 +135,7 @@ def test_passwords_from_a_file_or_the_environment(broker, daemon, tmp_path):
 
 
 def test_tls_checks_the_broker_and_shows_a_certificate(broker, daemon, tmp_path):
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -keyout key.pem -out cert.pem"
-    names = "-subj", "/CN=broker", "-addext", "subjectAltName=IP:127.0.0.1"
-    subprocess.run([installed("openssl"), *request.split(), *names], cwd=tmp_path, check=True, capture_output=True)
+    self_signed(tmp_path)
     broker.options += "\ncafile cert.pem\ncertfile cert.pem\nkeyfile key.pem\nrequire_certificate true"
     broker.start()
     trusting = 'tls = { ca_file = "cert.pem", cert_file = "cert.pem", key_file = "key.pem" }'
