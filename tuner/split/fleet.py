@@ -17,7 +17,7 @@ from trimtab.split.limits import checked_limits, within_limits
 from trimtab.split.node import Node
 from trimtab.split.report import explained
 from trimtab.split.warden import Warden
-from trimtab.split.weigher import MISSED_ANSWERS_TO_BRAKE, Weigher
+from trimtab.split.weigher import LONGEST_SECONDS, MISSED_ANSWERS_TO_BRAKE, Weigher
 
 LEAST_FULL_WINDOW, FULL_WINDOW_PER_NODE = 640, 64  # requests between reviews, once settled
 WINDOW_GROWTH = 1.5
@@ -94,6 +94,9 @@ class Fleet:
         successes = np.bincount(samples[:, 0].astype(np.intp), minlength=len(self.nodes)).tolist()
         for node, count in zip(self.nodes, successes, strict=True):
             node.health.outcomes += count
+        latencies = samples[:, 3]
+        if len(samples) and not (latencies.min() > 0 and latencies.max() < LONGEST_SECONDS):
+            samples = samples[(latencies > 0) & (latencies < LONGEST_SECONDS)]  # the clock repeated or stepped
         self.warden.excuse_outages(samples, self.weigher.curves.base)
         return self.weigher.learn(samples, windows)
 

@@ -94,8 +94,8 @@ class Room:
         """For a failure that came quickly. True if the node was only full."""
         self._run, self._round_trip, self.notable = self._run + 1, now - start, 0
         if not self._closings:  # so answers on their way back have been counted as held
-            blur = self._most * self._round_trip / usual_latency
-            self._most = self._reached = self._most - round(blur + 3 * math.sqrt(blur))
+            blur = self._most * (self._round_trip / usual_latency)
+            self._most = self._reached = max(self._most - round(blur + 3 * math.sqrt(blur)), 0)
         self._closed(now)
         if found <= 0:
             self._suspicion, self._credit = None, 0
@@ -137,7 +137,7 @@ class Room:
 
     def state(self) -> State:
         return {
-            "most": max(self._reached, 0),
+            "most": self._reached,
             "rejects": self._rejects,
             "limited": self._rejects and self.limit < NO_LIMIT,
         }

@@ -90,7 +90,7 @@ class Warden:
         for node in self._excused:
             node.back_at = float(first_ends[node.index]) if node.back_at == math.inf else node.back_at
         back = np.array([node.back_at for node in self.nodes])[indices]
-        rows = np.flatnonzero((starts < back) & (back <= ends) & np.isfinite(ends))
+        rows = np.flatnonzero((starts < back) & (back <= ends))
         samples[rows, 3] = np.minimum(latencies[rows], ends[rows] - back[rows] + usual_latencies[indices[rows]])
         self._excused -= {self.nodes[index] for index in np.unique(indices[starts >= back]).tolist()}
 

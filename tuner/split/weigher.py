@@ -72,11 +72,8 @@ class Weigher:
 
     def learn(self, samples: Vector, windows: float) -> Flags:
         """Each row is a node, the requests ahead on it, a start and a latency. Returns which nodes changed speed."""
-        latencies = samples[:, 3]
-        if not (len(samples) and latencies.min() > 0 and latencies.max() < LONGEST_SECONDS):
-            samples = samples[(latencies > 0) & (latencies < LONGEST_SECONDS)]  # the clock repeated or stepped
-            if not len(samples):
-                return np.zeros(len(self.curves.base), dtype=bool)
+        if not len(samples):
+            return np.zeros(len(self.curves.base), dtype=bool)
         nodes, ahead, starts, latencies = samples[:, 0].astype(np.intp), *samples.T[1:]
         changed = self.curves.learn(nodes, ahead.astype(np.intp), latencies, FADE**windows)
         if self.live:

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import through_json
-from support.farms import UNEQUAL, Run
+from support.farms import UNEQUAL, Run, changed
 
 from trimtab import Splitter
 from trimtab.simulator.round_robin import VirtualClock
@@ -105,6 +105,20 @@ def test_a_restored_splitter_has_its_weights_on_a_new_clock(mode):
     run.splitter = Splitter.restore(state, clock=run.clock)
     assert run.splitter.weights == pytest.approx(learned, abs=0.03)
     assert run.serve(UNEQUAL, 2000).share("a") == pytest.approx(0.3, abs=0.01)
+
+
+@both_modes
+@pytest.mark.parametrize("wild", [1.7e308, -math.inf])
+def test_a_wild_clock_while_a_node_is_silent(mode, wild):
+    hung = changed(UNEQUAL, "a", fault="hang")
+    run = Run(UNEQUAL, mode=mode).serve(UNEQUAL, 1000, 0.3).serve(hung, 1000, 0.3)
+    for _ in range(700):
+        run.clock.now = wild
+        ticket = run.splitter.pick()
+        if ticket.node != "a":
+            run.clock.now = 0.0
+            ticket.done()
+    assert sum(run.splitter.weights.values()) == pytest.approx(1)
 
 
 names = st.sampled_from("abcde")

@@ -1,6 +1,7 @@
 """Nodes that reject when full."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from trimtab import Splitter
 from trimtab.simulator.balancers import FastestWithRoom, SmoothRoundRobin
 from trimtab.simulator.farm import Machine, dispatch
 from trimtab.simulator.round_robin import VirtualClock
+from trimtab.split.room import Room
 
 FARM = {
     name: Machine(speed, workers, 0.005, rejects=True)
@@ -71,3 +73,18 @@ def test_limits_survive_a_restart_and_a_retry_heeds_them():
     for _ in range(16):
         splitter.pick()
     assert splitter.in_flight == {name: machine.workers for name, machine in FARM.items()}
+
+
+def test_the_most_that_a_node_has_served_never_goes_below_none():
+    room = Room()
+    room.answered(0, 0.0, 1.0)
+    assert not room.failed(0, 2.0, 2.9, 1.0, 2)
+    room.answered(0, 1.5, 3.0)
+    assert not room.failed(0, 4.0, 4.9, 1.0, 4)
+    assert room.channels == 0
+
+
+def test_a_wild_clock_before_any_latency_is_known():
+    room = Room()
+    room.answered(5, 0.0, 1.0)
+    assert not room.failed(0, 2.0, 1e308, math.inf, 2)
