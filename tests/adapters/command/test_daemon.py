@@ -105,7 +105,8 @@ def test_in_the_nginx_example_a_server_that_fails_fast_or_hangs_costs(drive, ngi
     nginx.servers["b"].fault = fault
     nginx.start().load(50)
     (driver := drive(nginx.loop)).apply(weights={"a": 0.1, "b": 0.9})
-    driver.until(lambda sample: isinstance(sample, float) and sample > 1)
+    # A healthy answer takes milliseconds. nginx soon shuns a hung server, so not all of a window's take the 2 s.
+    driver.until(lambda sample: isinstance(sample, float) and sample > 0.25)
 
 
 def test_a_file_that_nginx_rejects_is_not_left_behind(daemon, nginx, tmp_path):
