@@ -8,6 +8,12 @@ MOST_BYTES = 256 << 10
 NUMBER = r"[-+]?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})(?:[eE][-+]?[0-9]{1,3})?"
 
 
+class NoMeasurement(Exception):
+    def __init__(self, cause: str, why: str) -> None:
+        super().__init__(why)
+        self.cause = cause
+
+
 def decoded(data: bytes) -> str:
     return data.decode(encoding_of(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")
 

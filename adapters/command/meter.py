@@ -5,8 +5,9 @@ import math
 import time
 from collections import deque
 
+from trimtab.adapters.command.answers import NoMeasurement
 from trimtab.adapters.command.source_config import MeasuredConfig
-from trimtab.adapters.command.sources import NoMeasurement, Source, sleep_until, source
+from trimtab.adapters.command.sources import Source, sleep_until, source
 from trimtab.daemon.config_models import Window
 from trimtab.daemon.samples import ErrorRate, Ignored, Sample, Traffic
 from trimtab.spsa.tuner import Trial

@@ -1,28 +1,20 @@
 """Where a number comes from: a command's output, or a PromQL query."""
 
 import asyncio
-import json
 import math
 import re
 import time
 from typing import Protocol
-from urllib.parse import urlencode, urlsplit
 
-from trimtab.adapters.command.answers import MOST_BYTES, NUMBER, decoded, excerpt
+from trimtab.adapters.command.answers import MOST_BYTES, NUMBER, NoMeasurement, decoded
 from trimtab.adapters.command.program import Program
+from trimtab.adapters.command.prometheus import Prometheus, Series
 from trimtab.adapters.command.promql import footprint
 from trimtab.adapters.command.source_config import SourceConfig
-from trimtab.adapters.command.web import Client, origin
-from trimtab.text import InputError
 
 DEFAULT_COMMAND_SECONDS = 5.0
 DEFAULT_SCRAPE_SECONDS = 15.0
-
-
-class NoMeasurement(Exception):
-    def __init__(self, cause: str, why: str) -> None:
-        super().__init__(why)
-        self.cause = cause
+STAMP_LABEL = "trimtab_scraped_at"
 
 
 class Source(Protocol):
@@ -68,66 +60,61 @@ class PrometheusSource:
     """Only ages are compared with this machine's clock, so the two clocks need not agree."""
 
     def __init__(self, config: SourceConfig) -> None:
-        parts = urlsplit(config.prometheus or "")
-        self._url = parts._replace(path=f"{parts.path.rstrip('/')}/api/v1/query").geturl()
-        self._client, self._query = Client(config), config.query or ""
+        self._server, self._query = Prometheus(config), config.query or ""
         self._footprint = footprint(self._query)
         self._interval = config.interval_seconds or DEFAULT_SCRAPE_SECONDS
         self.seconds = max(self._footprint.seconds, self._interval)
         self._evaluated_at = -math.inf
+        self._joins: bool | None = None  # whether one request can ask for both the scrape's time and the value
 
     async def measure(self, since: float) -> float:
         await sleep_until(since + (self._footprint.seconds or self._interval / 4))
         deadline = time.monotonic() + 2 * self._interval
-        while (now := await self._time_if_scraped(since)) is None:
+        while True:
+            elapsed = time.monotonic() - since
+            stamps, values = await self._look()
+            stamp = _only(stamps, "none of the query's series exists now; is the target up, and the name right?")
+            if self._take_scrape(stamp.time, stamp.value, elapsed):
+                break
             if time.monotonic() > deadline:
                 raise NoMeasurement("stale", "there is no new scrape; is the target up, and interval_seconds right?")
             await asyncio.sleep(self._interval / 4)
-        answer = await self._ask(query=self._query, time=f"{now:.3f}")
-        if answer is None:
-            raise NoMeasurement("empty", "the query gave no series; a rate needs two scrapes within its range")
-        return answer[1]
+        if values is None:
+            values = await self._server.ask(query=self._query, time=f"{stamp.time:.3f}")
+        answer = _only(values, "the query gave no series; a rate needs two scrapes within its range")
+        if self._joins is None:
+            self._joins = answer.labels is not None  # `or` takes no scalar
+        return answer.value
 
-    async def _time_if_scraped(self, since: float) -> float | None:
-        """Prometheus's time, if its series have been scraped since. An answer's own timestamp does not tell."""
-        elapsed = time.monotonic() - since
-        if (answer := await self._ask(query=self._footprint.scraped_at)) is None:
-            raise NoMeasurement("empty", "none of the query's series exists now; is the target up, and the name right?")
-        (now, scraped_at), before = answer, self._evaluated_at
-        if now - scraped_at > elapsed:
-            return None
+    async def _look(self) -> tuple[list[Series], list[Series] | None]:
+        """When the query's series were scraped, and the query's own answer if that can come along."""
+        scraped_at = self._footprint.scraped_at
+        if self._joins:
+            # The line break ends any comment in the query.
+            both = f'label_replace({scraped_at}, "{STAMP_LABEL}", "1", "", "") or ({self._query}\n)'
+            try:
+                found = await self._server.ask(query=both)
+            except NoMeasurement:
+                self._joins = False  # asked apart, the query gets an error in its own terms
+            else:
+                stamps = [each for each in found if STAMP_LABEL in (each.labels or ())]
+                return stamps, [each for each in found if STAMP_LABEL not in (each.labels or ())]
+        return await self._server.ask(query=scraped_at), None
+
+    def _take_scrape(self, now: float, scraped_at: float, elapsed: float) -> bool:
+        """Whether a scrape is under `elapsed` seconds old and not yet counted. The times are Prometheus's."""
+        before = self._evaluated_at
+        if now - scraped_at > elapsed or scraped_at <= before < now:
+            return False
         self._evaluated_at = now
         if now <= before:
             raise NoMeasurement("clock", "Prometheus's clock stood still or stepped back")
-        if scraped_at <= before:
-            self._evaluated_at = before
-            return None
-        return now
-
-    async def _ask(self, **form: str) -> tuple[float, float] | None:
-        """The time and value of the one series, if there is any."""
-        kind = "application/x-www-form-urlencoded"
-        status, data = await self._client.request("POST", self._url, urlencode(form), kind)
-        if len(data) > MOST_BYTES:
-            raise NoMeasurement("oversized", f"the answer is over {MOST_BYTES >> 10} KB; wrap the query in sum()")
-        try:
-            answer = json.loads(data)
-            if status in (400, 422, 503) and answer["status"] == "error":
-                raise NoMeasurement("failed", f"Prometheus refused the query: {excerpt(answer['error'])}")
-            if status == 200:
-                return _only_sample(answer["data"]["resultType"], answer["data"]["result"])
-        except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
-            if status == 200:
-                raise NoMeasurement("malformed", f"{origin(self._url)} did not answer as Prometheus does") from None
-        raise InputError(f"{origin(self._url)} answered with status {status}")
+        return True
 
 
-def _only_sample(kind: str, result: list[dict[str, list[str]]]) -> tuple[float, float] | None:
-    if kind not in ("vector", "scalar"):
-        raise NoMeasurement("malformed", "the query must give one number, not a range or text")
-    if kind == "vector" and len(result) > 1:
-        raise NoMeasurement("many", f"the query gave {len(result)} series; wrap it in sum() or avg()")
-    if not result:
-        return None
-    moment, value = result[0]["value"] if kind == "vector" else map(str, result)
-    return float(moment), float(value)
+def _only(found: list[Series], why_none: str) -> Series:
+    if len(found) > 1:
+        raise NoMeasurement("many", f"the query gave {len(found)} series; wrap it in sum() or avg()")
+    if not found:
+        raise NoMeasurement("empty", why_none)
+    return found[0]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from statistics import geometric_mean
 from typing import NamedTuple
 
-from trimtab.adapters.command.sources import NoMeasurement
+from trimtab.adapters.command.answers import NoMeasurement
 from trimtab.adapters.slice.group import Thread
 
 LEAST_BUSY_GROUP = 0.01  # of a core

@@ -1,7 +1,9 @@
 import itertools
 import json
+import re
 import signal
 import time
+import urllib.request
 
 import pytest
 from support import eventually
@@ -128,7 +130,40 @@ def measure(scraped, drive, loop):
     ],
 )
 def test_a_query_is_answered(measure, query):
-    assert measure('level{a="#"} 4\n', query).loss() == 4
+    driver = measure('level{a="#"} 4\n', query)
+    assert [driver.loss() for _ in range(3)] == [4, 4, 4]
+
+
+def queries_answered(prometheus):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{prometheus.url}/metrics") as page:
+        return int(re.search(r'_requests_total\{code="200",handler="/api/v1/query"\} (\d+)', page.read().decode())[1])
+
+
+def test_a_measurement_takes_one_request_after_the_first(measure, scraped):
+    driver, counts = measure("a 1\n", "avg_over_time(a[500ms]) # a comment"), []
+    for _ in range(5):
+        driver.loss()
+        counts.append(queries_answered(scraped[1]))
+    assert min(later - earlier for earlier, later in itertools.pairwise(counts)) == 1
+
+
+@pytest.mark.parametrize(
+    ("page", "cause", "why"),
+    [
+        ("other 1\n", "empty", "none of the query's series exists"),
+        ("a 3\n", "empty", "gave no series"),
+        ('a{n="1"} 1\na{n="2"} 1\n', "many", "2 series"),
+        ("".join(f'a{{n="{n:0999}"}} 1\n' for n in range(300)), "oversized", "over 256 KB"),
+    ],
+    ids=range(4),
+)
+def test_a_query_that_goes_bad_says_why_and_recovers(measure, scraped, page, cause, why):
+    driver = measure("a 1\n", "a < 3")
+    assert driver.loss() == 1
+    scraped[0].page = page
+    driver.until(lambda sample: isinstance(sample, Ignored) and sample.cause == cause and why in sample.why)
+    scraped[0].page = "a 2\n"
+    assert driver.loss() == 2
 
 
 @pytest.mark.parametrize("query", ["step", "avg_over_time(step[500ms])"])
