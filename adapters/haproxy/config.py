@@ -5,7 +5,8 @@ from typing import Any, Self
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
-from trimtab.adapters.haproxy.runtime import NAME, is_tcp_address
+from trimtab.adapters.haproxy.exchange import is_tcp_address
+from trimtab.adapters.haproxy.runtime import NAME
 from trimtab.daemon.config_file import beside
 from trimtab.daemon.config_models import LoopConfig, no_regime_memory, only_the_default_method, split_address
 from trimtab.split.limits import check_floors, checked_limits, limit_of

@@ -5,19 +5,16 @@ import csv
 import re
 from collections.abc import Mapping
 from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
-from trimtab.daemon.config_models import split_address
-from trimtab.daemon.wire import reachable
+from trimtab.adapters.haproxy.exchange import exchange
 from trimtab.text import InputError
 
 NAME = re.compile(r"[A-Za-z0-9_.:-]{1,200}")
 FACTS = re.compile(r"\n(Pid|Uptime_sec): (\d+)")
 CALL_SECONDS = 5.0
 CALLS_AT_ONCE = 4  # from all loops; a stats socket takes 10 connections by default
-MOST_BYTES = 32 << 20
 SERVERS_PER_CALL = 16  # a command line must fit HAProxy's buffer
 # Version 2.6 reports `balance random` as "unknown".
 MODES = {"leastconn": "least-loaded", "roundrobin": "shares", "random": "shares", "unknown": "shares"}
@@ -50,10 +47,6 @@ class Backend(NamedTuple):
     uptime: int
     mode: str
     servers: dict[str, Server]  # backups are left out
-
-
-def is_tcp_address(socket: str) -> bool:
-    return "/" not in socket and re.search(r":[0-9]+$", socket) is not None
 
 
 class Runtime:
@@ -122,14 +115,7 @@ class Runtime:
         try:
             turns = _turns.setdefault(self._socket, asyncio.Semaphore(CALLS_AT_ONCE))
             async with asyncio.timeout(CALL_SECONDS), turns:
-                reader, writer = await self._connect()
-                try:
-                    writer.write(f"{command}\n".encode())
-                    answer = bytearray()
-                    while len(answer) < MOST_BYTES and (piece := await reader.read(1 << 16)):
-                        answer += piece
-                finally:
-                    writer.close()
+                answer = await exchange(self._socket, f"{command}\n".encode())
         except TimeoutError:
             raise InputError(f"HAProxy gave no answer at {self._socket} in {CALL_SECONDS:g} s") from None
         except PermissionError:
@@ -139,12 +125,6 @@ class Runtime:
             advice = f"is HAProxy running, with `stats socket {self._socket} level admin` in haproxy.cfg?"
             raise InputError(f"cannot reach {self._socket} ({error.strerror or error}); {advice}") from None
         return answer.decode(errors="replace")
-
-    async def _connect(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        if is_tcp_address(self._socket):
-            return await asyncio.open_connection(*split_address(self._socket))
-        with reachable(Path(self._socket)) as address:
-            return await asyncio.open_unix_connection(address)
 
 
 def _answers(text: str) -> list[str]:

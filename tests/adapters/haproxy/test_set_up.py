@@ -1,6 +1,7 @@
 """Each mistake gets a message that says what to change."""
 
 import asyncio
+import socket
 
 import pytest
 from support import eventually, trimtab
@@ -39,10 +40,19 @@ def test_a_custom_log_format(site, daemon):
     assert eventually(lambda: "are not in a stock format" in daemon.log)
 
 
-def test_a_stats_socket_on_tcp(site):
+@pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
+def test_a_stats_socket_on_tcp(site, host):
     port = free_port()
     site.start(extra=f"global\n  stats socket ipv4@127.0.0.1:{port} level admin")
-    assert list(asyncio.run(Runtime(f"127.0.0.1:{port}", "api").read()).servers) == list(site.servers)
+    assert list(asyncio.run(Runtime(f"{host}:{port}", "api").read()).servers) == list(site.servers)
+
+
+def test_each_address_of_a_host_is_tried(site, monkeypatch):
+    port = free_port()
+    site.start(extra=f"global\n  stats socket ipv4@127.0.0.1:{port} level admin")
+    found = [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", each)) for each in (free_port(), port)]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: found)
+    assert list(asyncio.run(Runtime(f"localhost:{port}", "api").read()).servers) == list(site.servers)
 
 
 def test_a_drain_between_a_read_and_a_write_is_kept(site):
