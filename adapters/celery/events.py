@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 MOST_WAITING = 50_000
 LONGEST_NAME = 255
 COUNT_SECONDS = 0.25
+IDLE_COUNT_SECONDS = 1.0
 OUTCOMES = {"task-succeeded": True, "task-failed": False, "task-retried": False, "task-revoked": None}
 
 
@@ -69,20 +70,23 @@ class Listener:
             f"celeryev.{uuid.uuid4()}", Exchange("celeryev", "fanout"), "task.*", durable=False, auto_delete=True
         )
         Consumer(connection.default_channel, [queue], on_message=self._on_message, no_ack=True).consume()
-        self._drain(connection)
+        self._drain(connection, COUNT_SECONDS / 2)
 
     def listen(self, connection: Any) -> None:
-        counted_at = -math.inf
+        counted_at, sent, idle = -math.inf, self.sent, False
         while not self.stop.is_set():
-            if time.monotonic() - counted_at > COUNT_SECONDS * max(len(self.queues) / 10, 1):
+            idle = idle and sent == self.sent
+            pause = (IDLE_COUNT_SECONDS if idle else COUNT_SECONDS) * max(len(self.queues) / 10, 1)
+            if time.monotonic() - counted_at >= pause:
                 lengths = {queue: _length(connection, queue) for queue in self.queues}
                 self._keep(Backlog(counted_at := time.monotonic(), lengths))
-            self._drain(connection)
+                sent, idle = self.sent, sent == self.sent and not any(lengths.values())
+            self._drain(connection, (IDLE_COUNT_SECONDS if idle else COUNT_SECONDS) / 2)
 
-    def _drain(self, connection: Any) -> None:
+    def _drain(self, connection: Any, seconds: float) -> None:
         try:
             with suppress(TimeoutError):
-                connection.drain_events(timeout=COUNT_SECONDS / 2)
+                connection.drain_events(timeout=seconds)
         except (LookupError, TypeError, ValueError, AttributeError):  # a message that is not Celery's
             self.unreadable += 1
 

@@ -2,6 +2,7 @@
 
 import math
 from statistics import mean
+from types import SimpleNamespace
 
 import pytest
 
@@ -96,6 +97,26 @@ def test_a_lost_ending_is_written_off_but_a_task_in_the_broker_is_not(books):
 def test_a_backlog_from_before_the_start_counts_against_its_queue(books):
     books.follow(Sent(0, "new", "a"), Backlog(1, {"a": 500, "b": 0}))
     assert books.in_flight == [500, 0]
+
+
+@pytest.mark.parametrize(
+    ("length", "expected"), [(0, [0, 1, 2, 2.5, 2.75, 3.75]), (7, [quarter / 4 for quarter in range(16)])]
+)
+def test_queues_are_counted_less_often_only_while_they_are_empty_and_nothing_is_sent(monkeypatch, length, expected):
+    listener, clock = Listener(), SimpleNamespace(now=0.0)
+    listener.queues = frozenset("a")
+
+    def drain_events(timeout):
+        clock.now += timeout
+        if clock.now == 2.5:
+            listener.hear({"type": "task-sent", "uuid": "first", "queue": "a"}, clock.now)
+        if clock.now >= 4:
+            listener.stop.set()
+
+    monkeypatch.setattr(events, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(events, "_length", lambda *_: length)
+    listener.listen(SimpleNamespace(drain_events=drain_events))
+    assert [event.at for event in listener.take() if isinstance(event, Backlog)] == expected
 
 
 def test_memory_is_bounded_under_any_backlog(books, monkeypatch):
