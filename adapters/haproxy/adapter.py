@@ -13,6 +13,7 @@ from trimtab.daemon.config_models import Window, split_address
 from trimtab.daemon.pace import REAL_TIME, Pace
 from trimtab.daemon.samples import ErrorRate
 from trimtab.daemon.tuning import Aim, Forecast, Tuning
+from trimtab.daemon.unspoken import Unspoken
 from trimtab.decision import Decision
 from trimtab.knobs import Vector
 from trimtab.readings import Reading
@@ -55,6 +56,7 @@ class HAProxyAdapter(Tuning):
 
     def _use(self, fleet: Fleet, ledger: Ledger) -> None:
         self._fleet, self._ledger, self._observer = fleet, ledger, Observer(fleet, self._inbox)
+        self._unspoken = Unspoken()
 
     def resume(self, saved: State) -> None:
         with opening(saved, "HAProxy"):
@@ -107,8 +109,8 @@ class HAProxyAdapter(Tuning):
             if self._aim not in STEERED or not await self._write():
                 decision = None
         decisions, fleet.decisions[:] = [*fleet.decisions, *([decision] if decision else [])], []
+        self.decisions += self._unspoken.due(decisions, self._aim in STEERED)
         if self._aim in STEERED:
-            self.decisions += decisions
             await self._retry_shunned(backend)
         self._show()
         return [observer.latencies, observer.error_rate]

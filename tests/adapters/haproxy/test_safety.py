@@ -62,3 +62,16 @@ def test_many_loops_share_one_stats_socket(site, daemon):
     daemon.start("".join(site.loop(name=f"b{n}", backend=f"b{n}") for n in range(60)))
     eventually(lambda: daemon.metric("loop_up") == 60)
     assert daemon.metric("errors_total") == 0
+
+
+def test_a_server_that_is_shunned_during_a_pause_is_explained_when_its_weight_moves(site, daemon):
+    site.start(options=OPTIONS).load(150)
+    daemon.start(site.loop(QUICK))
+    eventually(lambda: site.weights() != ORIGINALS)
+    daemon.ask("pause")
+    eventually(lambda: daemon.status()["state"] == "paused")
+    site.servers["fast"].fault = 503
+    eventually(lambda: daemon.metric("node_shunned", node="fast"))
+    assert "shun: fast" not in daemon.log
+    daemon.ask("resume")
+    assert eventually(lambda: site.weights()["fast"] == 0 and "shun: fast" in daemon.log)

@@ -13,7 +13,7 @@ from trimtab.daemon.adapter import DEFAULT_WINDOW, Adapter, Modelled, Reversible
 from trimtab.daemon.pace import REAL_TIME, Pace
 from trimtab.daemon.samples import Sample
 from trimtab.daemon.tuning import PATIENCE_IN_WINDOWS, Aim, Forecast, Overridden, Tuning
-from trimtab.decision import Decision
+from trimtab.daemon.unspoken import Unspoken
 from trimtab.knobs import Knob
 from trimtab.readings import Reading
 from trimtab.saved import State, envelope, number, opening
@@ -25,7 +25,6 @@ T = TypeVar("T")
 
 CALL_SECONDS = 30.0
 POLLS_PER_WINDOW = 4
-UNSPOKEN_DECISIONS = 10
 UNSAVED_TRIALS = 1000  # skipped after a restart, so that a late report is never taken for a new trial's
 
 
@@ -51,7 +50,7 @@ class AdaptedTuning(Tuning):
         self._searched: dict[str, Knob] = {}
         self._proposal: Values = {}
         self._good_proposal: Values = {}
-        self._unspoken: list[Decision] = []  # the model's, which tell of moves that wait until it steers again
+        self._unspoken = Unspoken()
 
     def resume(self, saved: State) -> None:
         search, custody = Search(self._adapter.config, self._seed), Custody()
@@ -169,10 +168,8 @@ class AdaptedTuning(Tuning):
             return ()  # a plain adapter need not be able to report on a trial that it was never given
         samples = await _in_time("collect", self._adapter.collect(self._trial))
         if model := self._model:
-            self._unspoken += model.decisions()
-            if steered := self._aim in (Aim.TUNED, Aim.HOLD):
-                self.decisions += self._unspoken
-            self._unspoken = [] if steered else self._unspoken[-UNSPOKEN_DECISIONS:]
+            steered = self._aim in (Aim.TUNED, Aim.HOLD)
+            self.decisions += self._unspoken.due(model.decisions(), steered)
             self._proposal = model.proposal(False)
             values = self._trial.values | self._modelled(self._aim)
             if steered and values != self._trial.values:
