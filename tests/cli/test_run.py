@@ -63,7 +63,7 @@ def test_a_failing_loop_recovers_and_stalls_no_other(daemon, tmp_path):
 def test_resumes_after_kill_9_and_keeps_what_fits_new_bounds(daemon, tmp_path):
     daemon.start(bowl_loop())
     path = daemon.state / "bowl.json"
-    eventually(lambda: path.exists() and learned(path) and learned(path)["progress"]["told"] > 100)
+    eventually(lambda: path.exists() and (tuner := learned(path)) and tuner["progress"]["told"] > 100)
     daemon.kill()
     best = Tuner.restore(learned(path)).estimate
     (trouble := tmp_path / "trouble").write_text("silence")

@@ -3,10 +3,10 @@ import json
 import re
 import signal
 import time
-import urllib.request
 
 import pytest
 from support import eventually
+from support.daemon import fetch
 from support.driving import is_loss
 from support.prometheus import Prometheus
 from support.prometheus_target import Target
@@ -135,8 +135,8 @@ def test_a_query_is_answered(measure, query):
 
 
 def queries_answered(prometheus):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{prometheus.url}/metrics") as page:
-        return int(re.search(r'_requests_total\{code="200",handler="/api/v1/query"\} (\d+)', page.read().decode())[1])
+    page = fetch(f"{prometheus.url}/metrics")
+    return int(re.search(r'_requests_total\{code="200",handler="/api/v1/query"\} (\d+)', page)[1])
 
 
 def test_a_measurement_takes_one_request_after_the_first(measure, scraped):
